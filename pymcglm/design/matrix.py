@@ -1,0 +1,221 @@
+"""The model matrix of a right-hand side, with R's columns, order and names."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError, listing, unknown
+from pymcglm.design.contrasts import Contrasts, coding
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.formula import Predictor
+from pymcglm.design.syntax import Name, Node, deparse
+from pymcglm.design.values import Basis, Factor, Logical, Value, as_factor, as_numbers
+
+INTERCEPT = "(Intercept)"
+MAX_COLUMNS = 10_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One expression of the formula. A factor has `levels`."""
+
+    node: Node
+    label: str
+    suffixes: tuple[str, ...] = ("",)
+    levels: tuple[str, ...] | None = None
+    contrast: object = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of variables, and the columns of the model matrix that it fills."""
+
+    label: str
+    variables: tuple[Variable, ...]
+    by_contrasts: tuple[bool, ...]  # otherwise a factor gets one column for each level
+    columns: range
+
+    def contains(self, other: "Term") -> bool:
+        """Whether this is an interaction of higher order that has all the other's variables."""
+        return other.labels() < self.labels()
+
+    def labels(self) -> frozenset[str]:
+        return frozenset(variable.label for variable in self.variables)
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a right-hand side learnt from the fitted rows; it codes any rows in the same way."""
+
+    predictor: Predictor
+    terms: tuple[Term, ...]
+
+    @property
+    def width(self) -> int:
+        return self.terms[-1].columns.stop if self.terms else 0
+
+    def column_names(self) -> list[str]:
+        names = []
+        for term in self.terms:
+            parts = [
+                [variable.label + suffix for suffix in _suffixes(variable, reduced)]
+                for variable, reduced in zip(term.variables, term.by_contrasts, strict=True)
+            ]
+            # The first variable varies fastest.
+            cells = itertools.product(*reversed(parts))
+            names += [":".join(reversed(cell)) or INTERCEPT for cell in cells]
+        return names
+
+    def matrix(self, evaluator: Evaluator, rows: Ints) -> Floats:
+        """The (rows, width) model matrix, each column contiguous. The rows must be complete."""
+        transposed = np.ones((self.width, len(rows)))
+        coded: dict[tuple[str, bool], Floats] = {}
+        for term in self.terms:
+            product = None
+            for variable, reduced in zip(term.variables, term.by_contrasts, strict=True):
+                if (variable.label, reduced) not in coded:
+                    value = evaluator.finite(variable.node, rows)
+                    coded[variable.label, reduced] = _code(variable, value, reduced)
+                part = coded[variable.label, reduced]
+                if product is not None:
+                    part = (part[:, None] * product).reshape(len(part) * len(product), len(rows))
+                product = part
+            if product is not None:
+                transposed[term.columns.start : term.columns.stop] = product
+        return transposed.T
+
+    def sparse_term(self, term: Term, evaluator: Evaluator, rows: Ints) -> sparse.csr_array:
+        """One term's columns, for factors with too many levels to hold densely."""
+        index, values, width = np.zeros((len(rows), 1), np.intp), np.ones((len(rows), 1)), 1
+        for variable, reduced in zip(term.variables, term.by_contrasts, strict=True):
+            value = evaluator.finite(variable.node, rows)
+            if variable.levels is not None and not reduced:
+                columns, part = _level_codes(variable, value)[:, None], np.ones((len(rows), 1))
+            else:
+                part = _code(variable, value, reduced).T
+                columns = np.broadcast_to(np.arange(part.shape[1]), part.shape)
+            index = (width * columns[:, :, None] + index[:, None]).reshape(len(rows), -1)
+            values = (part[:, :, None] * values[:, None]).reshape(len(rows), -1)
+            width *= _width(variable, reduced)
+        starts = np.arange(len(rows) + 1) * index.shape[1]
+        return sparse.csr_array((values.ravel(), index.ravel(), starts), shape=(len(rows), width))
+
+
+def learn_design(
+    predictor: Predictor, evaluator: Evaluator, rows: Ints, contrasts: Contrasts = None
+) -> Design:
+    """Fix the levels and the coding of every term on the rows to be fitted."""
+    variables = [_learn_variable(node, evaluator, rows, contrasts) for node in predictor.variables]
+    terms = [Term(INTERCEPT, (), (), range(1))] if predictor.intercept else []
+    spans_constant = predictor.intercept
+    for position, members in enumerate(predictor.terms):
+        reduced = []
+        for member in members:
+            # R's rule: contrasts suffice if the term without this factor lies in an earlier one.
+            margin = set(members) - {member}
+            earlier = any(margin <= set(other) for other in predictor.terms[:position])
+            is_factor = variables[member].levels is not None
+            reduced.append(is_factor and spans_constant and (earlier or not margin))
+            spans_constant |= is_factor
+        own = tuple(variables[member] for member in members)
+        start = terms[-1].columns.stop if terms else 0
+        columns = range(start, start + math.prod(map(_width, own, reduced)))
+        label = ":".join(variable.label for variable in own)
+        terms.append(Term(label, own, tuple(reduced), columns))
+    return Design(predictor, tuple(terms))
+
+
+def check_width(design: Design, row_count: int, owner: str) -> None:
+    """Refuse a matrix with too many columns, before it is built."""
+    if design.width >= row_count or design.width > MAX_COLUMNS:
+        widest = max(design.terms, key=lambda term: term.columns.stop - term.columns.start)
+        limit = (
+            f"only {row_count:,} complete rows, which leaves none for the dispersion"
+            if design.width >= row_count
+            else f"the limit is {MAX_COLUMNS:,}"
+        )
+        raise InputError(
+            f"{owner} has too many parameters: {design.width:,} coefficients, and {limit}. Its "
+            f"widest term is '{widest.label}'. Remove terms, and check that no column of numbers "
+            "was read as text."
+        )
+
+
+def check_contrast_names(contrasts: Contrasts, designs: list[Design]) -> None:
+    """Every factor that is given a contrast must be in some formula."""
+    if not isinstance(contrasts, str | Mapping | None):
+        raise InputError("contrasts must be a name, or a mapping such as {'water': 'contr.sum'}.")
+    factors = {
+        _plain_label(variable.node)
+        for design in designs
+        for term in design.terms
+        for variable in term.variables
+        if variable.levels is not None
+    }
+    for name in contrasts if isinstance(contrasts, Mapping) else ():
+        if name not in factors:
+            raise InputError(unknown("factor in contrasts:", name, sorted(factors)))
+
+
+def _plain_label(node: Node) -> str:
+    return node.name if isinstance(node, Name) else deparse(node)
+
+
+def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Contrasts) -> Variable:
+    value, label = evaluator.finite(node, rows), deparse(node)
+    if isinstance(value, Basis):
+        return Variable(node, label, value.suffixes if len(value.suffixes) > 1 else ("",))
+    if not isinstance(value, Factor | Logical):
+        return Variable(node, label)
+    factor = as_factor(value)
+    levels = tuple(factor.used_levels())
+    if len(levels) < 2:
+        raise InputError(
+            f"The factor '{label}' has only the level {listing(levels)} in the complete rows. "
+            "Remove it from the formula."
+        )
+    contrast = factor.contrast or ("contr.poly" if factor.ordered else "contr.treatment")
+    if isinstance(contrasts, Mapping):
+        contrast = contrasts.get(_plain_label(node), contrast)
+    elif contrasts is not None and factor.contrast is None:
+        contrast = contrasts
+    return Variable(node, label, levels=levels, contrast=contrast)
+
+
+def _width(variable: Variable, reduced: bool) -> int:
+    return len(variable.suffixes) if variable.levels is None else len(variable.levels) - reduced
+
+
+def _suffixes(variable: Variable, reduced: bool) -> list[str]:
+    if variable.levels is None:
+        return list(variable.suffixes)
+    if not reduced:
+        return list(variable.levels)
+    return coding(variable.contrast, variable.levels, variable.label)[1]
+
+
+def _level_codes(variable: Variable, value: Value) -> Ints:
+    factor, levels = as_factor(value), variable.levels or ()
+    codes = factor.with_levels(levels).codes
+    if (codes < 0).any():
+        new = [level for level in factor.used_levels() if level not in levels]
+        raise InputError(
+            f"'{variable.label}' has the level {listing(new)}, which the fitted rows did not have. "
+            f"Its levels are {listing(levels)}."
+        )
+    return codes
+
+
+def _code(variable: Variable, value: Value, reduced: bool) -> Floats:
+    """One variable's columns, as (columns, rows)."""
+    if variable.levels is None:
+        return value.values.T if isinstance(value, Basis) else as_numbers(value)[None]
+    codes = _level_codes(variable, value)
+    if not reduced:
+        return (np.arange(len(variable.levels))[:, None] == codes).astype(float)
+    return coding(variable.contrast, variable.levels, variable.label)[0].T[:, codes]

@@ -1,0 +1,68 @@
+"""Orthonormal bases of columns, and the names of columns that repeat others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError, listing
+
+# A column is dependent when less than this share of its length lies outside the earlier ones.
+_TOLERANCE = 1e-10
+
+
+def triangular_factor(columns: Floats) -> Floats:
+    """The square R of columns = QR."""
+    width = columns.shape[1]
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.all():
+        cosines = gram / np.outer(lengths, lengths)
+        # Cholesky is many times faster than Householder, and as good when well conditioned.
+        if np.linalg.eigvalsh(cosines).min(initial=1.0) > 1e-7:
+            return np.linalg.cholesky(cosines).T * lengths
+    factor = np.linalg.qr(columns, mode="r")
+    return np.vstack([factor, np.zeros((width - len(factor), width))])
+
+
+def dependencies(factor: Floats, names: Sequence[str]) -> dict[str, list[str]]:
+    """For each column that earlier ones determine, the names of those. A zero column has none."""
+    lengths = np.linalg.norm(factor, axis=0)
+    if (np.abs(np.diag(factor)) > _TOLERANCE * lengths).all():
+        return {}
+    unit = factor / np.where(lengths > 0, lengths, 1)
+    kept: list[int] = []
+    found = {}
+    for position, column in enumerate(unit.T):
+        weights = np.linalg.lstsq(unit[:, kept], column, rcond=None)[0]
+        if np.linalg.norm(column - unit[:, kept] @ weights) > _TOLERANCE:
+            kept.append(position)
+        else:
+            found[names[position]] = [names[kept[k]] for k in np.flatnonzero(abs(weights) > 1e-7)]
+    return found
+
+
+def describe_dependencies(found: dict[str, list[str]], zero: str) -> str:
+    parts = [
+        f"'{name}' is a combination of {listing(sources)}" if sources else f"'{name}' {zero}"
+        for name, sources in found.items()
+    ]
+    return "; ".join(parts[:5]) + (f"; and {len(parts) - 5} more" if len(parts) > 5 else "")
+
+
+def orthonormalise(matrix: Floats, names: Sequence[str], owner: str) -> tuple[Floats, Floats]:
+    """Return (basis, T), where basis = matrix @ T has orthogonal columns of mean square 1."""
+    factor = triangular_factor(matrix)
+    if found := dependencies(factor, names):
+        raise InputError(
+            f"{owner} has collinear columns: "
+            f"{describe_dependencies(found, 'is zero in every row (an empty cell?)')}. "
+            "Remove a term, or merge levels."
+        )
+    transform = invert_triangular(factor) * np.sqrt(len(matrix))
+    return (transform.T @ matrix.T).T, transform
+
+
+def invert_triangular(factor: Floats) -> Floats:
+    return linalg.solve_triangular(factor, np.eye(len(factor)))

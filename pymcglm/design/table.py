@@ -1,0 +1,78 @@
+"""The user's data frame, and its columns as values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pymcglm._errors import InputError, unknown
+from pymcglm.design.values import Logical, Value, factor_from_codes, factor_from_text
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Our own pandas copy of the data, which the caller's later edits cannot reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not _COPY_ON_WRITE)
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data)).copy()
+        except ValueError as error:
+            raise InputError(f"The data do not form a table: {error}.") from None
+    import narwhals
+
+    frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+    if not isinstance(frame, narwhals.DataFrame):
+        raise InputError(
+            f"data must be a pandas or polars DataFrame, not {type(data).__name__}. "
+            "Collect a lazy frame first."
+        )
+    # Column by column, because polars' own conversion needs pyarrow.
+    columns: dict[str, Any] = {}
+    for name, dtype in frame.schema.items():
+        series = frame.get_column(name)
+        if dtype == narwhals.Enum:
+            levels = list(dtype.categories)  # type: ignore[attr-defined]
+            columns[name] = pd.Categorical(series.to_list(), categories=levels)
+        elif dtype.is_float() or (dtype.is_integer() and not series.null_count()):
+            columns[name] = np.array(series.to_numpy())
+        else:
+            columns[name] = pd.Series(series.to_list(), dtype=object)
+    return pd.DataFrame(columns)
+
+
+def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame.columns:
+        raise InputError(unknown("column", name, frame.columns))
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise InputError(f"The data have several columns named '{name}'. Rename all but one.")
+    return series
+
+
+def read_column(frame: pd.DataFrame, name: str) -> Value:
+    series = get_series(frame, name)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = list(series.cat.categories)
+        return factor_from_codes(series.cat.codes.to_numpy(), levels, bool(series.cat.ordered))
+    content = types.infer_dtype(series, skipna=True)
+    if content == "string":
+        return factor_from_text(series)
+    if content == "boolean":
+        return Logical(series.to_numpy(dtype=float, na_value=np.nan))
+    if content == "integer" and not series.hasnans:
+        return series.to_numpy(dtype=None if isinstance(series.dtype, np.dtype) else np.int64)
+    if content in _NUMBERS or series.isna().all():
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if content.startswith(("date", "time", "period")):
+        raise InputError(
+            f"Column '{name}' holds dates or times. Convert it to a number, such as days since "
+            "the start, or to a categorical."
+        )
+    kinds = {type(value).__name__: value for value in series.dropna()}
+    examples = " and ".join(f"{value!r} ({kind})" for kind, value in kinds.items())
+    raise InputError(f"Column '{name}' must hold numbers or text, but holds {examples}.")

@@ -1,0 +1,131 @@
+"""What an expression evaluates to: numbers, logicals, factors and bases."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm.design.syntax import format_number
+
+
+@dataclass(frozen=True)
+class Logical:
+    """1, 0 or NaN: a number in arithmetic, and a factor in a model."""
+
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Codes into `levels`, with -1 for a missing value."""
+
+    codes: Ints
+    levels: tuple[str, ...]
+    ordered: bool = False
+    contrast: Any = None
+    from_text: bool = False  # the order of the levels is alphabetical, and so means nothing
+
+    def with_levels(self, levels: Sequence[str]) -> "Factor":
+        """Recode to other levels; a value that is not among them becomes missing."""
+        position = {level: index for index, level in enumerate(levels)}
+        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        return replace(self, codes=lookup[self.codes], levels=tuple(levels))
+
+    def used_levels(self) -> list[str]:
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return [level for level, count in zip(self.levels, counts, strict=True) if count]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several numeric columns from one expression, such as poly(x, 2)."""
+
+    values: Floats
+    suffixes: tuple[str, ...]
+
+
+Value = np.ndarray | Logical | Factor | Basis
+
+_PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+
+
+def collation_key(text: str) -> tuple[list[int], str, str]:
+    """R's order in an English or Portuguese locale: letters first, then accents, then case."""
+    decomposed = unicodedata.normalize("NFD", text)
+    letters = [
+        _PUNCTUATION.index(char) - len(_PUNCTUATION) if char in _PUNCTUATION else ord(char)
+        for char in decomposed.casefold()
+        if not unicodedata.combining(char)
+    ]
+    return letters, decomposed.casefold(), decomposed.swapcase()
+
+
+def level_label(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | np.floating):
+        # A float32 prints its shortest digits, which widening it would spoil.
+        return format_number(float(str(value)))
+    return str(value)
+
+
+def factor_from_codes(codes: Ints, values: Sequence[object], ordered: bool = False) -> Factor:
+    """Label the distinct values. Those that print alike are one level, as in R."""
+    labels = tuple(level_label(value) for value in values)
+    factor = Factor(codes.astype(np.intp), labels, ordered)
+    distinct = list(dict.fromkeys(labels))
+    return factor if len(distinct) == len(labels) else factor.with_levels(distinct)
+
+
+def factor_from_text(text: Any) -> Factor:
+    factor = factor_from_codes(*pd.factorize(text))  # type: ignore[arg-type]
+    return replace(factor.with_levels(sorted(factor.levels, key=collation_key)), from_text=True)
+
+
+def as_factor(value: Value) -> Factor:
+    if isinstance(value, Factor):
+        return value
+    if isinstance(value, Logical):
+        return Factor(np.nan_to_num(value.values, nan=-1).astype(np.intp), ("FALSE", "TRUE"))
+    if isinstance(value, Basis):
+        raise InputError("a factor needs one column, not several")
+    codes, distinct = pd.factorize(np.atleast_1d(value), sort=True)
+    return factor_from_codes(codes, list(distinct))
+
+
+def as_numbers(value: Value) -> Floats:
+    if isinstance(value, Factor):
+        example = f" (such as '{value.levels[0]}')" if value.levels else ""
+        raise InputError(f"it needs numbers, but was given text or a factor{example}")
+    if isinstance(value, Basis):
+        if len(value.suffixes) > 1:
+            raise InputError("it needs one column, but was given several")
+        return value.values[:, 0]
+    return np.asarray(value.values if isinstance(value, Logical) else value, dtype=float)
+
+
+def is_missing(value: Value) -> Bools:
+    if isinstance(value, Factor):
+        return value.codes < 0
+    if isinstance(value, Basis):
+        return np.asarray(np.isnan(value.values).any(axis=1))
+    return np.isnan(as_numbers(value))
+
+
+def length(value: Value) -> int:
+    if isinstance(value, Factor):
+        return len(value.codes)
+    return len(np.atleast_1d(value if isinstance(value, np.ndarray) else value.values))
+
+
+def take(value: Value, rows: Ints | slice) -> Value:
+    if isinstance(value, Factor):
+        return replace(value, codes=value.codes[rows])
+    if isinstance(value, np.ndarray):
+        return value[rows]
+    return replace(value, values=value.values[rows])

@@ -1,0 +1,1 @@
+"""The terms of the matrix predictor. Import them from `pymcglm`."""

@@ -1,0 +1,87 @@
+"""Split the rows into independent blocks, and find the blocks whose matrices are equal."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymcglm._arrays import Ints
+from pymcglm.structures.matrices import Matrix
+
+# Equal blocks are set apart when that saves more arithmetic than another batch costs.
+_WORTH_SHARING = 20_000
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Each row's block and its place there. Rows keep the data's order within a block."""
+
+    block: Ints
+    position: Ints
+    sizes: Ints
+    order: Ints  # the rows, block after block
+
+    def first_rows(self) -> Ints:
+        return self.order[np.cumsum(self.sizes) - self.sizes]
+
+
+@dataclass(frozen=True)
+class BlockSet:
+    """Blocks of one size, as (m, B) row numbers. If `equal`, they have the same matrices."""
+
+    rows: Ints
+    equal: bool
+
+
+def partition(matrices: Sequence[Matrix], row_count: int) -> Partition:
+    """The connected components of all the matrices together."""
+    first, second = map(np.concatenate, zip(*(matrix.links() for matrix in matrices), strict=True))
+    rows = np.arange(row_count)
+    if np.array_equal(first, second):
+        return Partition(rows, np.zeros_like(rows), np.ones_like(rows), rows)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(row_count, row_count))
+    return from_labels(connected_components(graph, directed=False)[1])
+
+
+def from_labels(block: Ints) -> Partition:
+    """The partition into the groups 0, 1, ..., none of which is empty."""
+    rows = np.arange(len(block))
+    sizes, order = np.bincount(block), np.argsort(block, kind="stable")
+    position = np.empty_like(rows)
+    position[order] = rows - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return Partition(block, position, sizes, order)
+
+
+def blocks_by_size(split: Partition) -> Iterator[Ints]:
+    """The (m, B) rows of all the blocks of each size m."""
+    starts = np.cumsum(split.sizes) - split.sizes
+    for size in np.flatnonzero(np.bincount(split.sizes)):
+        yield split.order[starts[split.sizes == size] + np.arange(size)[:, None]]
+
+
+def block_sets(split: Partition, matrices: Sequence[Matrix]) -> Iterator[BlockSet]:
+    prints = _fingerprints(split, matrices)
+    for rows in blocks_by_size(split):
+        pattern = pd.factorize(prints[split.block[rows[0]]])[0]
+        counts = np.bincount(pattern)
+        if len(counts) == 1:
+            yield BlockSet(rows, True)
+            continue
+        common = (counts - 1) * float(len(rows)) ** 3 >= _WORTH_SHARING
+        for number in np.flatnonzero(common):
+            yield BlockSet(rows[:, pattern == number], True)
+        if not common.all():
+            yield BlockSet(rows[:, ~common[pattern]], False)
+
+
+def _fingerprints(split: Partition, matrices: Sequence[Matrix]) -> np.ndarray:
+    """A 64-bit hash of each block's matrices: u'Zv for fixed random u and v, mixed over Z."""
+    left, right = np.random.default_rng(0).uniform(1, 2, (2, split.sizes.max()))[:, split.position]
+    prints = np.zeros(len(split.sizes), np.uint64)
+    for matrix in matrices:
+        form = np.bincount(split.block, left * matrix.times(right))
+        prints = pd.util.hash_array(prints ^ form.view(np.uint64))
+    return prints

@@ -1,0 +1,139 @@
+"""Structures from covariates and groups: independence, random effects, unequal variances."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError, check_flag
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.formula import Predictor, expand, right_side
+from pymcglm.design.matrix import INTERCEPT, check_width, learn_design
+from pymcglm.design.syntax import Node, deparse
+from pymcglm.structures.base import (
+    Group,
+    Structure,
+    description,
+    group_codes,
+    group_label,
+    group_nodes,
+)
+from pymcglm.structures.matrices import Component, Diagonal, GroupProduct
+
+
+@description
+class Identity(Structure):
+    """The identity matrix: alone, it gives independent rows with one dispersion."""
+
+    def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
+        return [Component("identity", "identity", Diagonal(np.ones(len(rows))))]
+
+
+@description
+class RandomEffects(Structure):
+    """Random intercepts, and slopes, for the levels of a group.
+
+    The taus are the effects' variances and then, pair by pair, their covariances.
+
+    Parameters
+    ----------
+    group : str or list of str
+        The grouping column, of any type. ``"school:room"`` crosses two columns.
+    slopes : str or list of str, optional
+        Covariates with random slopes: ``"age"``, ``["age", "dose"]`` or ``"~ age + dose"``.
+    intercept : bool
+        Whether there is a random intercept.
+    correlated : bool
+        Whether the effects of one group have covariances.
+
+    Examples
+    --------
+    >>> Identity() + RandomEffects("subject", slopes="age")
+    Identity() + RandomEffects('subject', slopes='age')
+    """
+
+    group: Group
+    slopes: str | Sequence[str] | None = None
+    intercept: bool = True
+    correlated: bool = True
+
+    def __post_init__(self) -> None:
+        check_flag("intercept", self.intercept)
+        check_flag("correlated", self.correlated)
+
+    def _effects(self, evaluator: Evaluator) -> Predictor:
+        slopes = [self.slopes] if isinstance(self.slopes, str) else self.slopes or []
+        return _predictor(slopes or ["1"], evaluator, self.intercept)
+
+    def _needs(self, evaluator: Evaluator) -> list[Node]:
+        return [*group_nodes(self.group, evaluator), *self._effects(evaluator).variables]
+
+    def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
+        groups, label = group_codes(self.group, evaluator, rows), group_label(self.group, evaluator)
+        columns = _columns(self._effects(evaluator), evaluator, rows, self)
+        effects = {
+            label if name == INTERCEPT else f"{label}:{name}": column
+            for name, column in columns.items()
+        }
+        pairs = itertools.combinations(effects, 2) if self.correlated else ()
+        matrices = {name: GroupProduct(groups, column, column) for name, column in effects.items()}
+        for first, second in pairs:
+            product = GroupProduct(groups, 2 * effects[first], effects[second])
+            matrices[f"{first}, {second}"] = product
+        return [Component(label, name, matrix) for name, matrix in matrices.items()]
+
+
+@description
+class Heteroscedastic(Structure):
+    """A regression for the dispersion: one diagonal matrix for each column of a model matrix.
+
+    The formula's intercept is the identity matrix, so do not add `Identity`. With
+    ``covariance="expm"`` the dispersion is log-linear.
+
+    Parameters
+    ----------
+    formula : str
+        A right-hand side, such as ``"~ dose"`` or ``"~ 0 + factor(visit)"``.
+    """
+
+    formula: str
+
+    def _needs(self, evaluator: Evaluator) -> list[Node]:
+        return list(_predictor([self.formula], evaluator).variables)
+
+    def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
+        predictor = _predictor([self.formula], evaluator)
+        terms = learn_design(predictor, evaluator, rows).terms
+        labels = [term.label for term in terms for _ in term.columns]
+        columns = _columns(predictor, evaluator, rows, self)
+        return [
+            Component("identity", "identity", Diagonal(column))
+            if name == INTERCEPT
+            else Component(label, name, Diagonal(column))
+            for label, (name, column) in zip(labels, columns.items(), strict=True)
+        ]
+
+
+def _predictor(parts: Sequence[str], evaluator: Evaluator, intercept: bool = True) -> Predictor:
+    nodes = [
+        evaluator.node(part) if part in evaluator.frame.columns else right_side(part)
+        for part in parts
+    ]
+    predictor = expand(right_side(" + ".join(map(deparse, nodes)) + " - 1" * (not intercept)))
+    if predictor.offsets:
+        raise InputError("A structure's formula cannot have an offset().")
+    return predictor
+
+
+def _columns(
+    predictor: Predictor, evaluator: Evaluator, rows: Ints, owner: Structure
+) -> dict[str, Floats]:
+    design = learn_design(predictor, evaluator, rows)
+    if not design.width:
+        raise InputError(f"{owner!r} has no terms. Give it an intercept or a covariate.")
+    check_width(design, len(rows), repr(owner))
+    names = design.column_names()
+    if len(set(names)) < len(names):
+        raise InputError(f"Two columns of {owner!r} have the same name. Rename a covariate.")
+    return dict(zip(names, design.matrix(evaluator, rows).T, strict=True))

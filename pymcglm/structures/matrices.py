@@ -1,0 +1,98 @@
+"""The known matrices Z, held in forms that never need N x N numbers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pymcglm._arrays import Floats, Ints
+
+
+class Matrix(Protocol):
+    """A symmetric N x N matrix."""
+
+    def links(self) -> tuple[Ints, Ints]:
+        """Pairs of rows, enough to connect all the rows that the matrix relates."""
+
+    def times(self, vector: Floats) -> Floats: ...
+
+    def blocks(self, rows: Ints, position: Ints) -> Floats:
+        """The (m, m, B) blocks on the (m, B) rows; `position` is each row's place in its block."""
+
+
+@dataclass(frozen=True)
+class Component:
+    """One Z, with the name of its tau and of the structure term that it belongs to."""
+
+    term: str
+    name: str
+    matrix: Matrix
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    values: Floats
+
+    def links(self) -> tuple[Ints, Ints]:
+        return np.zeros(0, np.intp), np.zeros(0, np.intp)
+
+    def times(self, vector: Floats) -> Floats:
+        return self.values * vector
+
+    def blocks(self, rows: Ints, position: Ints) -> Floats:
+        return np.eye(len(rows))[:, :, None] * self.values[rows]
+
+
+@dataclass(frozen=True)
+class GroupProduct:
+    """(left right' + right left') / 2 within each group, and zero between groups."""
+
+    groups: Ints
+    left: Floats
+    right: Floats
+
+    def links(self) -> tuple[Ints, Ints]:
+        rows = np.arange(len(self.groups))
+        member = np.empty(self.groups.max() + 1, np.intp)
+        member[self.groups] = rows
+        return rows, member[self.groups]
+
+    def times(self, vector: Floats) -> Floats:
+        def half(first: Floats, second: Floats) -> Floats:
+            return first * np.bincount(self.groups, second * vector)[self.groups]
+
+        if self.left is self.right:
+            return half(self.left, self.left)
+        return (half(self.left, self.right) + half(self.right, self.left)) / 2
+
+    def blocks(self, rows: Ints, position: Ints) -> Floats:
+        groups = self.groups[rows]
+        product = self.left[rows][:, None] * self.right[rows] * (groups[:, None] == groups)
+        return (product + product.swapaxes(0, 1)) / 2
+
+
+@dataclass(frozen=True)
+class Sparse:
+    values: sparse.csr_array
+
+    @classmethod
+    def from_pairs(cls, first: Ints, second: Ints, values: Floats | float, size: int) -> "Sparse":
+        """Put each value at (first, second) and at (second, first)."""
+        entries = np.broadcast_to(np.asarray(values, dtype=float), first.shape)
+        half = sparse.csr_array((entries, (first, second)), shape=(size, size))
+        return cls(sparse.csr_array(half + half.T))
+
+    def links(self) -> tuple[Ints, Ints]:
+        return self.values.nonzero()  # type: ignore[return-value]
+
+    def times(self, vector: Floats) -> Floats:
+        return self.values @ vector
+
+    def blocks(self, rows: Ints, position: Ints) -> Floats:
+        size, count = rows.shape
+        entries = sparse.coo_array(self.values[rows.ravel()])
+        entries.eliminate_zeros()
+        blocks = np.zeros((size, size, count))
+        blocks[entries.row // count, position[entries.col], entries.row % count] = entries.data
+        return blocks

@@ -1,0 +1,34 @@
+"""Regression and hypothesis tests for several, non-normal, correlated responses."""
+
+from pymcglm import datasets
+from pymcglm._errors import ConvergenceWarning, FitWarning, InputError
+from pymcglm.moments.compare import compare
+from pymcglm.moments.fit import mcglm
+from pymcglm.moments.result import McGLMResult
+from pymcglm.moments.specification import Response
+from pymcglm.structures.grouped import Heteroscedastic, Identity, RandomEffects
+from pymcglm.structures.related import CAR, Known, Twin
+from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CAR",
+    "ConvergenceWarning",
+    "FitWarning",
+    "Heteroscedastic",
+    "Identity",
+    "InputError",
+    "InverseDistance",
+    "Known",
+    "McGLMResult",
+    "MovingAverage",
+    "RandomEffects",
+    "RandomWalk",
+    "Response",
+    "Twin",
+    "Unstructured",
+    "compare",
+    "datasets",
+    "mcglm",
+]

@@ -1,0 +1,1 @@
+"""Tests and tables, from estimates, their covariance and term metadata. Internal."""

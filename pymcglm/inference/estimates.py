@@ -1,0 +1,113 @@
+"""All that inference needs from a fit: estimates, their covariance, and the terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.linear import LinearPredictor
+from pymcglm.design.links import Link
+from pymcglm.inference.parameters import Parameter
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """One response's regression, and where its coefficients lie among the parameters."""
+
+    response: str
+    predictor: LinearPredictor
+    link: Link
+    positions: slice
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The F distribution for a contrast: `of` gives the denominator df and a scale for F."""
+
+    label: str
+    of: Callable[[Floats], tuple[float, float]]
+    by_default: bool = False
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Linear functions of the working parameters, and their estimates less the null values."""
+
+    rows: Floats
+    values: Floats
+
+    def orthonormal(self) -> "Contrast":
+        """The same hypothesis; each row is also made orthogonal to those before it."""
+        basis, triangle = np.linalg.qr(self.rows.T)
+        return Contrast(basis.T, linalg.solve_triangular(triangle.T, self.values, lower=True))
+
+    def __getitem__(self, which: slice) -> "Contrast":
+        return Contrast(self.rows[which], self.values[which])
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The reported parameters are `values`, with covariance jacobian @ covariance @ jacobian'.
+
+    The working parameters have standard errors near 1 and are far from collinear, so tests stay
+    accurate where the reported covariance is too ill conditioned to invert.
+    """
+
+    parameters: Sequence[Parameter]
+    values: Floats
+    jacobian: Floats
+    covariance: Floats
+    covariance_label: str
+    reference: Reference
+    means: Sequence[MeanModel]
+    evaluator: Evaluator
+    rows: Ints
+    warnings: Sequence[str]
+    exact_f: bool  # the model is the classical linear one, whose F tests are exact
+
+    @cached_property
+    def reported_covariance(self) -> Floats:
+        # A NaN block, from a failed fit, must not spread to the rest through zeros.
+        unknown = np.isnan(np.diag(self.covariance))
+        covariance = self.jacobian @ np.nan_to_num(self.covariance) @ self.jacobian.T
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return (covariance + covariance.T) / 2
+
+    def contrast(self, matrix: Floats, null: Floats | float = 0.0) -> Contrast:
+        return Contrast(matrix @ self.jacobian, matrix @ self.values - null)
+
+    def select(self, positions: Sequence[int] | Ints) -> Contrast:
+        """The hypothesis that these parameters are zero."""
+        index = np.asarray(positions, dtype=np.intp)
+        return Contrast(self.jacobian[index], self.values[index])
+
+    def of_mean(self, mean: MeanModel, matrix: Floats) -> Contrast:
+        """A contrast of one response's coefficients."""
+        return Contrast(
+            matrix @ self.jacobian[mean.positions], matrix @ self.values[mean.positions]
+        )
+
+    def variance(self, rows: Floats) -> Floats:
+        used = np.flatnonzero(rows.any(axis=0))
+        return rows[:, used] @ self.covariance[np.ix_(used, used)] @ rows[:, used].T
+
+    def standard_errors(self, rows: Floats) -> Floats:
+        used = np.flatnonzero(rows.any(axis=0))
+        own = rows[:, used]
+        return square_root(np.sum(own @ self.covariance[np.ix_(used, used)] * own, axis=1))
+
+
+def square_root(variances: Floats) -> Floats:
+    """NaN for a negative variance, which only R's convention gives."""
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def stack(contrasts: Sequence[Contrast]) -> Contrast:
+    return Contrast(
+        np.concatenate([each.rows for each in contrasts]),
+        np.concatenate([each.values for each in contrasts]),
+    )

@@ -1,0 +1,141 @@
+"""Marginal means: average the model matrix over a grid of levels, with equal weights."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError, listing, unknown
+from pymcglm.design.formula import Predictor
+from pymcglm.design.linear import total_offset
+from pymcglm.design.matrix import Design, Term
+from pymcglm.design.syntax import Call, Name, Node, deparse, walk
+from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, take
+from pymcglm.inference.estimates import Estimates, MeanModel
+
+_MAKES_FACTOR = ("factor", "as.factor", "ordered", "C", "interaction", "as.character")
+_MAX_CELLS = 200_000
+
+
+class Grid:
+    """The values at which one response's columns are held, or over which they are averaged."""
+
+    def __init__(
+        self, estimates: Estimates, mean: MeanModel, at: Mapping[str, Any], keep_binary: bool
+    ) -> None:
+        """With `keep_binary`, a covariate with two values is averaged over both, as in emmeans."""
+        self.evaluator, self.mean = estimates.evaluator, mean
+        self.design = mean.predictor.design
+        variables = self.design.predictor.variables
+        coerced = {
+            arg.name
+            for variable in variables
+            for node in walk(variable)
+            if isinstance(node, Call) and node.function in _MAKES_FACTOR
+            for arg in node.args
+            if isinstance(arg, Name)
+        }
+        self.levels: dict[str, list[str]] = {}
+        self.points: dict[str, Any] = {}
+        self.covariates: list[str] = []
+        for column in self._columns([*variables, *mean.predictor.offsets]):
+            value = take(self.evaluator.value(Name(column)), estimates.rows)
+            if isinstance(value, Factor | Logical) or column in coerced:
+                factor = as_factor(value)
+                self.levels[column] = factor.used_levels()
+                codes, first = np.unique(factor.codes, return_index=True)
+                self.points[column] = self.evaluator.frame[column].array[
+                    estimates.rows[first[codes >= 0]]
+                ]
+                continue
+            distinct = np.unique(as_numbers(value))
+            binary = keep_binary and len(distinct) == 2
+            held = at.get(column, distinct if binary else np.nanmean(as_numbers(value)))
+            self.points[column] = np.atleast_1d(np.asarray(held, dtype=float))
+            self.covariates.append(column)
+        self.aliases = {column: column for column in self._columns(variables)}
+        for variable in variables:
+            if len(columns := self._columns([variable])) == 1:
+                self.aliases.setdefault(deparse(variable), columns[0])
+
+    def _columns(self, nodes: Sequence[Node]) -> list[str]:
+        return list(dict.fromkeys(name for node in nodes for name in self.evaluator.columns(node)))
+
+    def factor_columns(self, names: Sequence[str]) -> list[str]:
+        columns = [self.aliases[name] for name in names]
+        for column in columns:
+            if column not in self.levels:
+                raise InputError(
+                    f"'{column}' is not a factor: it enters the model of '{self.mean.response}' as "
+                    f"a number. Write factor({column}) in the formula, or test its slope instead."
+                )
+        if len(set(columns)) < len(columns):
+            raise InputError(f"A factor is named twice among {listing(names)}. Name it once.")
+        return columns
+
+    def cells(self, factors: Sequence[str]) -> list[tuple[str, ...]]:
+        """The combinations of levels; the first factor varies fastest."""
+        levels = [self.levels[column] for column in reversed(factors)]
+        return [cell[::-1] for cell in itertools.product(*levels)]
+
+    def matrix(self, factors: Sequence[str]) -> Floats:
+        """A row of the model matrix for each cell, averaged over the other factors."""
+        parts = []
+        # Term by term, so that the grid never crosses factors that no term crosses.
+        for term in self.design.terms:
+            nodes = [variable.node for variable in term.variables]
+            frame, count = self._frame(factors, nodes)
+            alone = Term(term.label, term.variables, term.by_contrasts, range(len(term.columns)))
+            design = Design(Predictor((), (), False, ()), (alone,))
+            columns = design.matrix(self.evaluator.on(frame), np.arange(len(frame)))
+            parts.append(columns.reshape(-1, count, len(term.columns)).mean(axis=0))
+        return np.hstack(parts)
+
+    def offset(self, factors: Sequence[str]) -> Floats:
+        offsets = self.mean.predictor.offsets
+        frame, count = self._frame(factors, offsets)
+        total = total_offset(offsets, self.evaluator.on(frame), np.arange(len(frame)))
+        return np.zeros(count) if total is None else total.reshape(-1, count).mean(axis=0)
+
+    def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
+        columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
+        sizes = [len(self.points[column]) for column in columns]
+        if math.prod(sizes) > _MAX_CELLS:
+            raise InputError(f"The grid over {listing(columns)} has too many cells. Use fewer.")
+        index: Sequence[Ints] = np.unravel_index(np.arange(math.prod(sizes)), sizes, order="F")
+        values = {c: self.points[c][own] for c, own in zip(columns, index, strict=True)}
+        return pd.DataFrame(values), math.prod(sizes[: len(factors)])
+
+    def note(self, factors: Sequence[str]) -> str:
+        averaged = [column for column in self.levels if column not in factors]
+        held = [
+            f"{column} = {' and '.join(f'{value:.5g}' for value in self.points[column])}"
+            for column in self.covariates
+        ]
+        parts = [f"Averaged equally over {', '.join(averaged)}."] * bool(averaged)
+        return " ".join(parts + [f"At {', '.join(held)}."] * bool(held))
+
+
+def grids_with(
+    estimates: Estimates, names: Sequence[str], at: Mapping[str, float] | None, keep_binary: bool
+) -> list[Grid]:
+    """The grids of the responses whose formulas have all these factors."""
+    grids = [Grid(estimates, mean, at or {}, keep_binary) for mean in estimates.means]
+    covariates = [column for grid in grids for column in grid.covariates]
+    for column in at or {}:
+        if column not in covariates:
+            raise InputError(unknown("covariate in at:", column, covariates))
+    known = list(dict.fromkeys(alias for grid in grids for alias in grid.aliases))
+    for name in names:
+        if name not in known:
+            in_data = name in estimates.evaluator.frame.columns
+            absent = f"'{name}' is not a factor of the model. Add it to a formula."
+            raise InputError(absent if in_data else unknown("factor", name, known))
+    having = [grid for grid in grids if all(name in grid.aliases for name in names)]
+    if not having:
+        raise InputError(f"No response's formula has all of {listing(names)}.")
+    return having

@@ -1,0 +1,143 @@
+"""The one Wald routine. Every table only builds contrasts for it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError, check_level, unknown, warn
+from pymcglm.display.table import Table
+from pymcglm.inference.estimates import Contrast, Estimates, stack
+
+# Working standard errors are near 1, so a variance this small is a rounded zero.
+_SINGULAR = 1e-11
+_USES_F = {"chisq": False, "chi2": False, "z": False, "f": True, "t": True}
+
+
+class TestResult(Table):
+    """The test of one hypothesis; also a table of one row."""
+
+    __test__ = False  # not for pytest to collect
+
+    @property
+    def statistic(self) -> float:
+        """The chi-square or F statistic."""
+        return float(self.frame["statistic"].iloc[0])
+
+    @property
+    def df(self) -> int:
+        """The number of independent restrictions."""
+        return int(self.frame["df"].iloc[0])
+
+    @property
+    def den_df(self) -> float:
+        """The denominator degrees of freedom of F; infinite for chi-square."""
+        return float(self.frame["den_df"].iloc[0]) if "den_df" in self.frame else np.inf
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value."""
+        return float(self.frame["p_value"].iloc[0])
+
+
+def uses_f(estimates: Estimates, test: str | None) -> bool:
+    if test is None:
+        return estimates.reference.by_default
+    if str(test).lower() not in _USES_F:
+        raise InputError(unknown("test", test, ["chisq", "F"]))
+    return _USES_F[test.lower()]
+
+
+def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> dict[str, Any]:
+    """Test a contrast of full rank: df, statistic, p_value and, for F, den_df."""
+    contrast = contrast.orthonormal()
+    df = len(contrast.values)
+    statistic = float(contrast.values @ _solve(estimates, contrast.rows, contrast.values, label))
+    if not use_f:
+        p_value = special.chdtrc(df, max(statistic, 0))
+        return {"df": df, "statistic": statistic, "p_value": float(p_value)}
+    den_df, scale = estimates.reference.of(contrast.rows)
+    if not den_df > 0:
+        raise InputError(
+            f"There are too few clusters for an F test of '{label}', which has {df} df. Test "
+            "fewer coefficients at once."
+        )
+    statistic *= scale / df
+    p_value = special.fdtrc(df, den_df, max(statistic, 0))
+    return {"df": df, "den_df": den_df, "statistic": statistic, "p_value": float(p_value)}
+
+
+def ignoring(estimates: Estimates, tested: Contrast, others: Contrast, label: str) -> Contrast:
+    """What `tested` would be in the model where `others` are zero."""
+    count = len(others.values)
+    if not count:
+        return tested
+    both = stack([others, tested]).orthonormal()
+    shared = estimates.variance(both.rows)[:count, count:]
+    slopes = _solve(estimates, both.rows[:count], shared, label).T
+    return Contrast(
+        both.rows[count:] - slopes @ both.rows[:count],
+        both.values[count:] - slopes @ both.values[:count],
+    )
+
+
+def _solve(estimates: Estimates, rows: Floats, right: Floats, label: str) -> Floats:
+    variance = estimates.variance(rows)
+    sizes = np.linalg.eigvalsh(variance) if np.isfinite(variance).all() else np.zeros(1)
+    if np.abs(sizes).min() <= _SINGULAR * max(np.abs(sizes).max(), 1e-3):
+        raise InputError(
+            f"Cannot test '{label}': the covariance of those estimates is singular "
+            f"({estimates.covariance_label}). Test fewer parameters at once; a robust covariance "
+            "needs more clusters than parameters tested, and a fit must have converged."
+        )
+    if sizes.min() < 0:
+        warn(
+            f"The test of '{label}' is not valid: R's convention gives those estimates a covariance "
+            "that is not positive definite. Fit with convention='exact'."
+        )
+    return np.linalg.solve(variance, right)
+
+
+def method_notes(estimates: Estimates, use_f: bool, names: str = "chi-square F") -> list[str]:
+    large, small = names.split()
+    distribution = f"{small}, with {estimates.reference.label}" if use_f else large
+    method = f"Covariance: {estimates.covariance_label}. Reference distribution: {distribution}."
+    return [method, *estimates.warnings]
+
+
+def test_table(
+    estimates: Estimates,
+    rows: Sequence[tuple[dict[str, Any], Contrast]],
+    use_f: bool,
+    title: str,
+    notes: Sequence[str] = (),
+) -> Table:
+    """Test each contrast. A row's labels include its `term`."""
+    records = [labels | wald(estimates, each, use_f, labels["term"]) for labels, each in rows]
+    return Table(pd.DataFrame(records), title, [*notes, *method_notes(estimates, use_f)])
+
+
+def single_df(estimates: Estimates, rows: Floats, use_f: bool) -> Floats:
+    """The t distribution's df for each row by itself; infinite for the normal."""
+    if not use_f:
+        return np.full(len(rows), np.inf)
+    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    dfs = [estimates.reference.of(row[None])[0] if row.any() else np.inf for row in distinct]
+    return np.array(dfs)[which.ravel()]
+
+
+def critical_value(level: float, dfs: Floats, comparisons: int = 1) -> Floats:
+    check_level(level)
+    tail = (1 - level) / (2 * comparisons)
+    finite = np.isfinite(dfs)
+    values = np.full(len(dfs), -special.ndtri(tail))
+    values[finite] = -special.stdtrit(dfs[finite], tail)
+    return values
+
+
+def two_sided(ratios: Floats, dfs: Floats) -> Floats:
+    below = -np.abs(ratios)
+    return 2 * np.where(np.isinf(dfs), special.ndtr(below), special.stdtr(dfs, below))

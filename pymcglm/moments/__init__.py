@@ -1,0 +1,1 @@
+"""The McGLM estimator. Internal: use `pymcglm.mcglm`."""

@@ -1,0 +1,131 @@
+"""Turn a fit and a choice of covariance into the estimates that inference works on."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError, check_choice
+from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.moments.godambe import with_regression_block
+from pymcglm.moments.model import Model
+from pymcglm.moments.problem import Fitted
+from pymcglm.moments.robust import robust_covariance
+from pymcglm.moments.small_sample import kenward_roger
+from pymcglm.structures.base import Group, group_codes, group_label, group_nodes
+from pymcglm.structures.matrices import Diagonal
+
+_LABELS = {"model": "model-based", "robust": "CR0", "cr2": "CR2", "cr3": "CR3"}
+
+Df = Callable[[Floats], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class CovarianceChoice:
+    kind: str = "model"
+    cluster: Group = None
+
+    def __post_init__(self) -> None:
+        check_choice("covariance", self.kind, _LABELS)
+        if self.kind == "model" and self.cluster is not None:
+            raise InputError("The model-based covariance has no cluster. Use 'cr2', or omit it.")
+
+
+def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[str]) -> Estimates:
+    problem = fitted.problem
+    model, layout = problem.model, problem.layout
+    covariance, label = fitted.covariance, _LABELS[choice.kind]
+    variances = np.abs(np.diag(covariance))
+    units = np.sqrt(np.where(variances > 0, variances, 1))
+
+    def of_betas(exact: Df, otherwise: float) -> Df:
+        def df(rows: Floats) -> tuple[float, float]:
+            if rows[:, layout.betas :].any():
+                return otherwise, 1.0
+            return exact((rows / units)[:, : layout.betas])
+
+        return df
+
+    reference = Reference("the residual df", functools.partial(_residual_df, fitted))
+    if choice.kind != "model":
+        clusters = cluster_codes(model, choice.cluster)
+        count = int(clusters.max()) + 1
+        regression, hotelling = robust_covariance(fitted, choice.kind, clusters)
+        covariance = with_regression_block(covariance, regression)
+        named = group_label(choice.cluster, model.evaluator)
+        label += f", over {count:,} " + (f"clusters of {named}" if named else "independent blocks")
+        if hotelling is not None:
+            df = of_betas(hotelling.of, count - 1.0)
+            reference = Reference("Satterthwaite's df (HTZ)", df, by_default=True)
+        elif count < len(model.rows):
+            reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
+    elif model.blocks.sizes.max() > 1:
+        source = functools.cache(lambda: kenward_roger(fitted))
+        blocks = len(model.blocks.sizes)
+        otherwise = blocks - 1.0 if blocks > 1 else len(model.rows) - float(layout.betas)
+        reference = Reference("Kenward-Roger df", of_betas(lambda r: source().of(r), otherwise))
+    means = [
+        MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
+        for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
+    ]
+    return Estimates(
+        parameters=problem.parameters,
+        values=layout.reported(fitted.theta),
+        jacobian=layout.jacobian(fitted.theta) * units,
+        covariance=covariance / np.outer(units, units),
+        covariance_label=label,
+        reference=reference,
+        means=means,
+        evaluator=model.evaluator,
+        rows=model.rows,
+        warnings=warnings,
+        exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
+    )
+
+
+def _residual_df(fitted: Fitted, rows: Floats) -> tuple[float, float]:
+    """Rows less coefficients, for the response with the most among those in the contrast."""
+    slots = fitted.problem.layout.slots
+    used = np.abs(rows).max(axis=0) > 1e-12 * np.abs(rows).max()
+    involved = [slot for slot in slots if used[slot.beta].any() or used[slot.dispersion].any()]
+    widest = max(len(slot.beta_transform) for slot in involved or slots)
+    return float(len(fitted.problem.model.rows) - widest), 1.0
+
+
+def cluster_codes(model: Model, cluster: Group, whole_blocks: bool = True) -> Ints:
+    """Each row's cluster; by default, its block."""
+    blocks = model.blocks
+    if cluster is None:
+        codes = blocks.block
+    else:
+        codes = group_codes(cluster, model.evaluator, model.rows)
+        node = group_nodes(cluster, model.evaluator)[0]
+        advice = "Every fitted row needs a cluster: fill it in, or fit without those rows."
+        model.evaluator.refuse(node, model.rows[codes < 0], "is missing", advice)
+        if whole_blocks and (codes != codes[blocks.first_rows()][blocks.block]).any():
+            raise InputError(
+                f"The clusters of '{group_label(cluster, model.evaluator)}' split rows that the "
+                "model's structure correlates. Cluster by that grouping, or by a coarser one."
+            )
+    if codes.max() == 0:
+        raise InputError("A robust covariance needs several clusters, but all rows are in one.")
+    return codes
+
+
+def why_not_linear_model(model: Model) -> str | None:
+    """None if every response is Gaussian with independent rows and one variance."""
+    if model.weights is not None:
+        return "the rows have weights"
+    for outcome in model.outcomes:
+        form, first = outcome.form, outcome.components[0].matrix
+        if form.link.name != "identity" or form.variance.bases:
+            return (
+                f"'{outcome.name}' has a {form.link.name} link and a {form.variance.name} variance"
+            )
+        spread = np.ptp(first.times(np.ones(len(model.rows))))
+        alone = isinstance(first, Diagonal) or model.blocks.sizes.max() == 1
+        if len(outcome.components) > 1 or not alone or spread > 0:
+            return f"the rows of '{outcome.name}' are correlated or differ in variance"
+    return None

@@ -1,0 +1,41 @@
+"""Criteria from the Gaussian pseudo-likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymcglm.moments.equations import solve_information
+from pymcglm.moments.problem import Fitted
+
+
+@dataclass(frozen=True)
+class Criteria:
+    parameters: int
+    ploglik: float
+    paic: float
+    pbic: float
+    pklic: float
+    ess: float
+
+
+def criteria(fitted: Fitted, weighted: bool) -> Criteria:
+    """R ignores the weights in the log-density; `weighted` counts a block as often as its weight."""
+    system, layout = fitted.problem.system, fitted.problem.layout
+    equations = plain = fitted.equations
+    if not weighted and fitted.problem.model.weights is not None:
+        system = replace(system, batches=[replace(each, weights=None) for each in system.batches])
+        plain = system.assemble(system.sums(fitted.theta), fitted.theta)
+    count = len(layout.slots) * plain.sums.rows
+    deviance = plain.deviance + count * np.log(2 * np.pi)
+    regression = fitted.covariance[: layout.betas, : layout.betas]
+    effective = np.sum(equations.beta_information * regression) + np.trace(
+        solve_information(equations.lambda_information, fitted.variability)
+    )
+    return Criteria(
+        parameters=layout.size,
+        ploglik=float(-deviance / 2),
+        paic=float(deviance + 2 * layout.size),
+        pbic=float(deviance + layout.size * np.log(count)),
+        pklic=float(deviance + 2 * effective),
+        ess=float(np.sum(fitted.precision * plain.sums.residual_gram) / (count - layout.size)),
+    )

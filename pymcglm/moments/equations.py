@@ -1,0 +1,212 @@
+"""The quasi-score and Pearson functions and their sensitivities; docs/methods.md has the algebra.
+
+`batch_sums` is a pure function of one batch and the parameters. Everything else sees only totals.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm.moments import stacks
+from pymcglm.moments.batches import Batch
+from pymcglm.moments.layout import Layout
+from pymcglm.moments.whitening import Whitened, whiten
+
+T = TypeVar("T")
+
+
+class Additive:
+    """A dataclass of sums over blocks."""
+
+    def __add__(self, other: Self) -> Self:
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    """Weighted sums over blocks, except those named plain. Y is a piece, on response t."""
+
+    rows: float
+    log_determinant: float  # of the Sigma_r
+    residual_gram: Floats  # e_r' e_s
+    cross: Floats  # Dw' e_s
+    gram: Floats  # Dw' Dw
+    plain_gram: Floats
+    traces: Floats  # tr Y
+    plain_traces: Floats
+    quadratic: Floats  # e_s' Y e_t
+    inner: Floats  # tr(Y_a Y_b')
+    product: Floats  # tr(Y_a Y_b)
+    plain_leverage: Floats  # (Y Dw_t)' Dw, the pieces one below another
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The estimating functions at one point, and minus their expected derivatives."""
+
+    theta: Floats
+    psi: Floats
+    beta_information: Floats  # J
+    lambda_information: Floats  # -S_lambda
+    deviance: float  # -2 times the Gaussian log-density, without its constant
+    sums: Sums
+
+
+def flat(vectors: Floats) -> Floats:
+    return vectors.reshape(len(vectors), -1)
+
+
+def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
+    size, count = white.residuals.shape[1:]
+    block_weights = np.ones(count) if weights is None else weights
+    residuals, gradients = flat(white.residuals), flat(white.gradients)
+    weighted = residuals if weights is None else flat(white.residuals * weights)
+    plain_gram = gradients @ gradients.T
+    quadratic, leverage = [], []
+    for piece in white.pieces:
+        own = white.gradients[layout.slots[piece.target].beta]
+        quadratic.append(stacks.apply(piece.matrix, white.residuals[piece.target]).ravel())
+        leverage.append(flat(stacks.apply(piece.matrix, own)) @ gradients.T)
+    matrices = np.array(np.broadcast_arrays(*(piece.matrix for piece in white.pieces)))
+    shared = matrices.shape[-1] == 1
+    matrix_weights = block_weights.sum(keepdims=True) if shared else block_weights
+    left = flat(matrices if weights is None and not shared else matrices * matrix_weights)
+    traces = np.einsum("aiib->ab", matrices)
+    logs = sum(np.log(own.scale * stacks.diagonal(own.root)).sum(axis=0) for own in white.factored)
+    return Sums(
+        rows=size * block_weights.sum(),
+        log_determinant=2 * float(np.dot(logs, block_weights)),
+        residual_gram=weighted @ residuals.T,
+        cross=gradients @ weighted.T,
+        gram=plain_gram if weights is None else flat(white.gradients * weights) @ gradients.T,
+        plain_gram=plain_gram,
+        traces=traces @ matrix_weights,
+        plain_traces=traces.sum(axis=1) * (count if shared else 1),
+        quadratic=np.array(quadratic) @ weighted.T,
+        inner=left @ flat(matrices).T,
+        product=left @ flat(matrices.swapaxes(1, 2)).T,
+        plain_leverage=np.concatenate(leverage),
+    )
+
+
+@dataclass(frozen=True)
+class System:
+    """A model's batches and layout, with the choices that define its equations."""
+
+    batches: Sequence[Batch]
+    layout: Layout
+    correct: bool
+    crossed: bool  # R's derivatives between responses
+
+    @cached_property
+    def pieces(self) -> tuple[Ints, Ints, Ints]:
+        """Each piece's parameter, that parameter's response, and the response it acts on."""
+        owner, count = self.layout.dispersion_owner, len(self.layout.slots)
+        if not self.crossed:
+            return np.arange(len(owner)), owner, owner
+        parameter = np.repeat(np.arange(len(owner)), count)
+        return parameter, owner[parameter], np.tile(np.arange(count), len(owner))
+
+    @cached_property
+    def gather(self) -> Floats:
+        """The matrix that adds up each parameter's pieces."""
+        return np.eye(len(self.layout.dispersion_owner))[:, self.pieces[0]]
+
+    def each(self, function: Callable[[Batch, Whitened], T], theta: Floats) -> list[T]:
+        """Apply a function to every batch, whitened at theta."""
+        with np.errstate(all="ignore"):
+            return [
+                function(batch, whiten(batch, self.layout, theta, self.crossed))
+                for batch in self.batches
+            ]
+
+    def total(self, function: Callable[[Batch, Whitened], Any], theta: Floats) -> Any:
+        return functools.reduce(operator.add, self.each(function, theta))
+
+    def sums(self, theta: Floats, weight_power: int = 1) -> Sums:
+        def of_batch(batch: Batch, white: Whitened) -> Sums:
+            weights = None if batch.weights is None else batch.weights**weight_power
+            return batch_sums(white, self.layout, weights)
+
+        return self.total(of_batch, theta)
+
+    def evaluate(self, theta: Floats) -> Equations | None:
+        """The equations, or None outside the valid region."""
+        try:
+            stacks.cholesky(self.layout.correlation(theta)[:, :, None])
+            with np.errstate(all="ignore"):
+                equations = self.assemble(self.sums(theta), theta)
+        except (stacks.OutsideRegion, np.linalg.LinAlgError):
+            return None
+        parts = equations.psi, equations.beta_information, equations.lambda_information
+        return equations if all(np.isfinite(part).all() for part in parts) else None
+
+    def assemble(self, sums: Sums, theta: Floats) -> Equations:
+        layout, (_, owner, target) = self.layout, self.pieces
+        correlation = layout.correlation(theta)
+        precision = np.linalg.inv(correlation)
+        by_beta = precision[layout.beta_owner]
+        information = by_beta[:, layout.beta_owner] * sums.gram
+        on_own = owner == target
+        between = precision @ sums.residual_gram @ precision - sums.rows * precision
+        of_pieces = np.sum(precision[owner] * sums.quadratic, axis=1) - on_own * sums.traces
+        psi_lambda = 2 * np.concatenate([between[layout.pairs], self.gather @ of_pieces])
+        if self.correct:
+            psi_lambda += self.correction(sums, precision, invert_information(information))
+        deviance = (
+            sums.log_determinant
+            + sums.rows * np.linalg.slogdet(correlation)[1]
+            + np.sum(precision * sums.residual_gram)
+        )
+        psi = np.concatenate([np.sum(by_beta * sums.cross, axis=1), psi_lambda])
+        sensitivity = self._lambda_information(sums, correlation, precision)
+        return Equations(theta, psi, information, sensitivity, float(deviance), sums)
+
+    def correction(self, sums: Sums, precision: Floats, beta_covariance: Floats) -> Floats:
+        """tr(J^-1 D' W_i D) for each rho, power and tau."""
+        layout, (_, owner, target) = self.layout, self.pieces
+        membership = np.eye(len(layout.slots))[layout.beta_owner]
+        leverage = membership.T @ (beta_covariance * sums.plain_gram) @ membership
+        pieces, rows = np.nonzero(target[:, None] == layout.beta_owner)
+        by_response = (sums.plain_leverage * beta_covariance[rows]) @ membership
+        of_rows = np.sum(by_response * precision[owner[pieces]], axis=1)
+        of_pairs = (precision @ leverage @ precision)[layout.pairs]
+        return 2 * np.concatenate([of_pairs, self.gather @ np.bincount(pieces, of_rows)])
+
+    def _lambda_information(self, sums: Sums, correlation: Floats, precision: Floats) -> Floats:
+        (a, b), (_, owner, target) = self.layout.pairs, self.pieces
+        of_a, of_b = precision[a], precision[b]
+        rho_rho = sums.rows * (of_a[:, a] * of_b[:, b] + of_a[:, b] * of_b[:, a])
+        at_a, at_b = a[:, None] == target, b[:, None] == target
+        rho_piece = (at_a * of_b[:, owner] + at_b * of_a[:, owner]) * sums.traces
+        mutual = (target[:, None] == owner) & (owner[:, None] == target)
+        coupling = precision[owner][:, owner] * correlation[target][:, target]
+        own = self.gather @ (mutual * sums.product + coupling * sums.inner) @ self.gather.T
+        mixed = rho_piece @ self.gather.T
+        return 2 * np.block([[rho_rho, mixed], [mixed.T, own]])
+
+
+def solve_information(information: Floats, right: Floats) -> Floats:
+    """Solve with a positive definite matrix of any units; LinAlgError if it is singular."""
+    diagonal = np.diag(information)
+    if not (diagonal > 0).all() or not np.isfinite(information).all():
+        raise np.linalg.LinAlgError("singular information")
+    scale = diagonal**-0.5
+    root = np.linalg.cholesky(information * np.outer(scale, scale))
+    if np.diag(root).min() < 1e-7:
+        raise np.linalg.LinAlgError("singular information")
+    scale = scale if right.ndim == 1 else scale[:, None]
+    return scale * linalg.cho_solve((root, True), scale * right, check_finite=False)
+
+
+def invert_information(information: Floats) -> Floats:
+    inverse = solve_information(information, np.eye(len(information)))
+    return (inverse + inverse.T) / 2

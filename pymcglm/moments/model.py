@@ -1,0 +1,169 @@
+"""Bind a specification to the data: drop incomplete rows, and check all that is left."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.formula import Predictor, expand, split_formula
+from pymcglm.design.linear import LinearPredictor, linear_predictor
+from pymcglm.design.matrix import check_contrast_names
+from pymcglm.design.supplied import row_values
+from pymcglm.design.syntax import Node, deparse
+from pymcglm.moments.outcome import Outcome, choose_form, read_response, read_trials, response_name
+from pymcglm.moments.specification import Response
+from pymcglm.structures.base import Structure
+from pymcglm.structures.blocks import Partition, partition
+from pymcglm.structures.grouped import Identity
+from pymcglm.structures.matrices import Component, Matrix
+
+_INDEPENDENT = Identity()
+
+
+@dataclass(frozen=True)
+class Model:
+    outcomes: list[Outcome]
+    evaluator: Evaluator
+    rows: Ints  # the positions in the data of the rows that are used
+    incomplete: int
+    weights: Floats | None
+    blocks: Partition
+
+    def matrices(self) -> list[Matrix]:
+        return _distinct_matrices(self.outcomes)
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    response: Response
+    node: Node
+    predictor: Predictor
+    offsets: list[Node]
+    trials: Node | None
+    structure: Structure
+
+    def needs(self, evaluator: Evaluator) -> list[Node]:
+        trials = [] if self.trials is None else [self.trials]
+        own = [self.node, *self.predictor.variables, *self.offsets, *trials]
+        return own + self.structure._needs(evaluator)
+
+
+def build_model(
+    responses: Sequence[Response], evaluator: Evaluator, weights: Any, keep_weightless: bool
+) -> Model:
+    parsed = [each for response in responses for each in _parse(response, evaluator)]
+    needs = [node for each in parsed for node in each.needs(evaluator)]
+    weight_node = None if weights is None else row_values(weights, "weights", evaluator)
+    needs += [] if weight_node is None else [weight_node]
+    rows = evaluator.complete_rows(needs)
+    incomplete = len(evaluator.frame) - len(rows)
+    row_weights = None
+    if weight_node is not None:
+        row_weights = evaluator.numbers(weight_node, rows, "weights")
+        evaluator.refuse(weight_node, rows[row_weights < 0], "gives a negative weight")
+        if not row_weights.any():
+            raise InputError("Every weight is zero. Give some rows a positive weight.")
+        if not keep_weightless:
+            rows, row_weights = rows[row_weights > 0], row_weights[row_weights > 0]
+    outcomes = _bind(parsed, evaluator, rows)
+    _check_outcomes(outcomes, [each.response for each in parsed])
+    blocks = partition(_distinct_matrices(outcomes), len(rows))
+    if weight_node is not None and row_weights is not None:
+        first = row_weights[blocks.first_rows()]
+        evaluator.refuse(
+            weight_node,
+            rows[row_weights != first[blocks.block]],
+            "gives weights that vary within a block of correlated rows",
+            "Give all the rows of a group one weight.",
+        )
+    return Model(outcomes, evaluator, rows, incomplete, row_weights, blocks)
+
+
+def _parse(response: Response, evaluator: Evaluator) -> list[_Parsed]:
+    nodes, right = split_formula(response.formula)
+    predictor = expand(right, evaluator.frame.columns, nodes)
+    if repeated := [deparse(node) for node in nodes if node in predictor.variables]:
+        raise InputError(f"The response '{repeated[0]}' is also a term of its formula. Remove it.")
+    name, offsets, trials = response_name(nodes[0]), list(predictor.offsets), None
+    if response.offset is not None:
+        offsets.append(row_values(response.offset, f"offset of {name}", evaluator))
+    if response.trials is not None:
+        trials = row_values(response.trials, f"trials of {name}", evaluator)
+    structure = response.structure or _INDEPENDENT
+    return [_Parsed(response, node, predictor, offsets, trials, structure) for node in nodes]
+
+
+def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[Outcome]:
+    # Responses often share a right-hand side or a structure, which is then built once.
+    means: dict[tuple[Predictor, int], LinearPredictor] = {}
+    components: dict[int, list[Component]] = {}
+    outcomes = []
+    for each in parsed:
+        name, contrasts = response_name(each.node), each.response.contrasts
+        form = choose_form(each.response, each.node, evaluator)
+        values, success = read_response(each.node, form, evaluator, rows)
+        key = each.predictor, id(contrasts)
+        if key not in means:
+            owner = f"The response '{name}'"
+            means[key] = linear_predictor(each.predictor, evaluator, rows, contrasts, owner)
+        if id(each.structure) not in components:
+            built = each.structure._components(evaluator, rows)
+            components[id(each.structure)] = _with_distinct_names(built)
+        outcome = Outcome(
+            name=name,
+            form=form,
+            values=values,
+            trials=None if each.trials is None else read_trials(each.trials, evaluator, rows),
+            mean=means[key].with_offsets(each.offsets, evaluator, rows),
+            structure=each.structure,
+            components=components[id(each.structure)],
+            success=success,
+        )
+        outcomes.append(outcome)
+    return outcomes
+
+
+def _with_distinct_names(components: list[Component]) -> list[Component]:
+    seen: Counter[str] = Counter()
+    renamed = []
+    for component in components:
+        seen[component.name] += 1
+        suffix = f" #{seen[component.name]}" if seen[component.name] > 1 else ""
+        renamed.append(
+            replace(component, name=component.name + suffix, term=component.term + suffix)
+        )
+    return renamed
+
+
+def _distinct_matrices(outcomes: list[Outcome]) -> list[Matrix]:
+    parts = (part.matrix for outcome in outcomes for part in outcome.components)
+    return list({id(matrix): matrix for matrix in parts}.values())
+
+
+def _check_outcomes(outcomes: list[Outcome], responses: list[Response]) -> None:
+    for first, second in itertools.combinations(outcomes, 2):
+        if np.array_equal(first.values, second.values):
+            raise InputError(
+                f"The responses '{first.name}' and '{second.name}' are identical. Leave one out."
+            )
+    users: dict[int, tuple[Any, list]] = {}
+    for outcome, response in zip(outcomes, responses, strict=True):
+        users.setdefault(id(response.contrasts), (response.contrasts, []))[1].append(
+            outcome.mean.design
+        )
+    for contrasts, designs in users.values():
+        check_contrast_names(contrasts, designs)
+    for outcome in outcomes:
+        powers = len(outcome.form.variance.bases) if outcome.form.fixed_power is None else 0
+        count = len(outcome.mean.names) + len(outcome.components) + powers
+        if count > len(outcome.values):
+            raise InputError(
+                f"The response '{outcome.name}' has more parameters ({count}) than complete rows "
+                f"({len(outcome.values)}). Remove terms from its formula or its structure."
+            )

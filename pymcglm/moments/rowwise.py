@@ -1,0 +1,61 @@
+"""A fit's quantities row by row, gathered from its batches into the order of the data."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import check_choice
+from pymcglm.moments.batches import Batch
+from pymcglm.moments.problem import Fitted
+from pymcglm.moments.whitening import Factored, Whitened
+
+
+def by_row(fitted: Fitted, function: Callable[[Whitened], Floats]) -> Floats:
+    """Gather a function whose values are (k, m, B) into (k, N)."""
+    system = fitted.problem.system
+    parts = system.each(lambda batch, white: function(white), fitted.theta)
+    result = np.empty((len(parts[0]), len(fitted.problem.model.rows)))
+    for batch, part in zip(system.batches, parts, strict=True):
+        result[:, batch.rows] = part
+    return result
+
+
+def means(fitted: Fitted) -> Floats:
+    outcomes, slots = fitted.problem.model.outcomes, fitted.problem.layout.slots
+    return np.array(
+        [
+            outcome.form.link.mean(outcome.mean.at(fitted.theta[slot.beta]))
+            for outcome, slot in zip(outcomes, slots, strict=True)
+        ]
+    )
+
+
+def residuals(fitted: Fitted, kind: str) -> Floats:
+    """(R, N) residuals."""
+    check_choice("kind of residual", kind, ["raw", "pearson", "whitened"])
+    if kind == "whitened":
+        root = np.linalg.cholesky(fitted.problem.layout.correlation(fitted.theta))
+        within = by_row(fitted, lambda white: white.residuals)
+        return linalg.solve_triangular(root, within, lower=True)
+    raw = np.array([outcome.values for outcome in fitted.problem.model.outcomes]) - means(fitted)
+    if kind == "raw":
+        return raw
+    variances = by_row(fitted, lambda white: np.array([f.variances() for f in white.factored]))
+    return raw / np.sqrt(variances)
+
+
+def block_diagonal(
+    fitted: Fitted, function: Callable[[Factored], Floats]
+) -> list[sparse.csr_array]:
+    """For each response, a matrix of its blocks, such as L, as a sparse N x N matrix."""
+    system, size = fitted.problem.system, len(fitted.problem.model.rows)
+
+    def entries(batch: Batch, white: Whitened) -> tuple[Floats, np.ndarray]:
+        places = np.array(np.broadcast_arrays(batch.rows[:, None], batch.rows[None]))
+        values = np.array([np.broadcast_to(function(f), places.shape[1:]) for f in white.factored])
+        return values.reshape(len(values), -1), places.reshape(2, -1)
+
+    values, places = map(np.hstack, zip(*system.each(entries, fitted.theta), strict=True))
+    return [sparse.csr_array((own, tuple(places)), shape=(size, size)) for own in values]

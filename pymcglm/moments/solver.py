@@ -1,0 +1,184 @@
+"""The chaser algorithm, with a step length that it chooses itself and Anderson acceleration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm.moments.equations import Equations, System, solve_information
+
+Stop = Literal["converged", "limit", "stuck", "singular"]
+
+_MEMORY = 8
+_SETTLED = 0.3  # in standard errors: the powers are freed after a step this short
+_LONGEST_POWER_STEP = 1.0
+_ROUNDING_FLOOR = 1e-5  # steps this short that stop shrinking are rounding error
+_PATIENCE = 6
+
+
+@dataclass(frozen=True)
+class Iteration:
+    theta: Floats
+    distance: float  # the length of the full step from here, in standard errors
+    step_length: float  # the share of the previous full step that led here; NaN if accelerated
+
+
+@dataclass(frozen=True)
+class Solution:
+    equations: Equations
+    stop: Stop
+    path: list[Iteration]
+    step: Floats  # the last full step that could be computed
+
+
+@dataclass(frozen=True)
+class _Point:
+    equations: Equations
+    step: Floats
+    distance: float
+
+
+def solve(
+    system: System,
+    start: Equations,
+    tol: float,
+    max_iter: int,
+    first_step: float,
+    report: Callable[[float], None],
+) -> Solution:
+    """Iterate until the full step is shorter than `tol` standard errors in every direction."""
+    chaser = _Chaser(system, start)
+    point = chaser.point(start)
+    if point is None:
+        return Solution(start, "singular", [Iteration(start.theta, np.nan, np.nan)], 0 * start.psi)
+    path = [Iteration(start.theta, point.distance, np.nan)]
+    stop: Stop = "limit"
+    while True:
+        if chaser.holds_powers and point.distance < max(_SETTLED, tol):
+            freed = chaser.free_powers(point)
+            if freed is None:
+                stop = "singular"
+                break
+            point = freed
+            path[-1] = Iteration(path[-1].theta, point.distance, path[-1].step_length)
+        if point.distance < tol or _at_rounding_floor(path):
+            stop = "converged"
+            break
+        if len(path) > max_iter:
+            break
+        moved, length = chaser.accelerate(point), np.nan
+        if moved is None:
+            moved, length = chaser.advance(point, first_step if len(path) == 1 else None)
+        if moved is None:
+            stop = "stuck"
+            break
+        point = moved
+        path.append(Iteration(point.equations.theta, point.distance, length))
+        report(point.distance)
+    return Solution(point.equations, stop, path, point.step)
+
+
+def _at_rounding_floor(path: list[Iteration]) -> bool:
+    recent = [each.distance for each in path[-_PATIENCE - 1 :]]
+    return len(recent) > _PATIENCE and max(recent) < _ROUNDING_FLOOR and min(recent[1:]) > recent[0]
+
+
+class _Chaser:
+    def __init__(self, system: System, start: Equations) -> None:
+        self.system, self.layout = system, system.layout
+        self.rows = sum(batch.rows.size for batch in system.batches)
+        self.mean_weight = start.sums.rows / self.rows
+        self.holds_powers = len(self.layout.powers) > 0
+        self.history: list[_Point] = []
+        self.longest = 1.0
+
+    def free_powers(self, point: _Point) -> _Point | None:
+        self.holds_powers, self.history = False, []
+        return self.point(point.equations)
+
+    def point(self, equations: Equations | None) -> _Point | None:
+        """Add the full scoring step; None outside the region or where there is no such step."""
+        if equations is None:
+            return None
+        betas, psi = self.layout.betas, equations.psi
+        information, free = equations.lambda_information, np.arange(betas, len(psi))
+        if self.holds_powers:
+            free = np.setdiff1d(free, self.layout.powers)
+            information = information[np.ix_(free - betas, free - betas)]
+        step = np.zeros_like(psi)
+        try:
+            step[:betas] = solve_information(equations.beta_information, psi[:betas])
+            step[free] = solve_information(information, psi[free])
+        except np.linalg.LinAlgError:
+            return None
+        # A step too small to change its parameter would otherwise be asked for forever.
+        step[np.abs(step) < 4 * np.spacing(np.abs(equations.theta))] = 0
+        distance = np.sqrt(max(step @ self.metric(equations, step), 0) / self.mean_weight)
+        return _Point(equations, step, float(distance))
+
+    def metric(self, equations: Equations, vectors: Floats) -> Floats:
+        betas = self.layout.betas
+        return np.concatenate(
+            [
+                equations.beta_information @ vectors[:betas],
+                equations.lambda_information @ vectors[betas:],
+            ]
+        )
+
+    def allowed_share(self, step: Floats) -> float:
+        longest = np.abs(step[self.layout.powers]).max(initial=_LONGEST_POWER_STEP)
+        return float(_LONGEST_POWER_STEP / longest)
+
+    def much_worse(self, trial: Equations, point: _Point) -> bool:
+        """The slope alone cannot see a variance that overshoots upwards; the deviance can."""
+        slack = self.mean_weight * (0.1 * self.rows + 2 * self.layout.betas)
+        return trial.deviance > point.equations.deviance + slack
+
+    def advance(self, point: _Point, first: float | None) -> tuple[_Point | None, float]:
+        """Follow the scoring step, but not out of the region nor far past the root on its line."""
+        theta, step = point.equations.theta, point.step
+        slope = point.equations.psi @ step
+        length = (self.longest if first is None else first) * self.allowed_share(step)
+        for _ in range(40):
+            trial = self.system.evaluate(theta + length * step)
+            if trial is None or self.much_worse(trial, point):
+                length /= 2
+            elif (ratio := trial.psi @ step / slope) < -0.5:
+                length *= max(1 / (1 - ratio), 0.1)
+            elif (moved := self.point(trial)) is None:
+                length /= 2
+            else:
+                # Steps that turn sharply and grow are spiralling outwards, which damping ends.
+                spirals = moved.distance > point.distance and ratio < 0.7
+                self.longest = (
+                    max(self.longest / 2, 0.05) if spirals else min(self.longest * 1.5, 1)
+                )
+                return moved, length
+        return None, 0.0
+
+    def accelerate(self, point: _Point) -> _Point | None:
+        """Anderson mixing of the last steps, kept only if it comes nearer the root."""
+        near = point.distance**2 < max(4.0, 0.02 * self.rows)
+        self.history = [*self.history[-_MEMORY:], point] if near else []
+        if len(self.history) < 2:
+            return None
+        moves = np.diff([each.equations.theta for each in self.history], axis=0).T
+        changes = np.diff([each.step for each in self.history], axis=0).T
+        weighted = self.metric(point.equations, changes)
+        gram = weighted.T @ changes
+        if not (np.diag(gram) > 0).all():
+            return None
+        scale = np.diag(gram) ** -0.5
+        right = scale * (weighted.T @ point.step)
+        mix = scale * np.linalg.lstsq(gram * np.outer(scale, scale), right, rcond=1e-10)[0]
+        move = point.step - (moves + changes) @ mix
+        # A move against the estimating functions would head for a saddle.
+        if move @ point.equations.psi > 0:
+            move *= self.allowed_share(move)
+            moved = self.point(self.system.evaluate(point.equations.theta + move))
+            if moved is not None and moved.distance < point.distance:
+                return moved
+        self.history = [point]
+        return None

@@ -1,0 +1,126 @@
+"""Linear algebra on many small matrices at once, with the block index last.
+
+Matrices are (m, m, B) and vectors are (..., m, B). A stack with B = 1 is one matrix that every
+block shares.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymcglm._arrays import Floats
+
+# Up to this size, loops over m with whole rows of blocks beat LAPACK called block by block.
+_SMALL = 8
+# A pivot this small beside its diagonal entry is rounding error: the matrix is singular.
+_SINGULAR = 1e-13
+
+
+class OutsideRegion(Exception):
+    """The parameters give a mean or a covariance that cannot be."""
+
+
+def blocks_first(stack: Floats) -> Floats:
+    return np.ascontiguousarray(stack.transpose(2, 0, 1))
+
+
+def blocks_last(stack: Floats) -> Floats:
+    return stack.transpose(1, 2, 0)
+
+
+def transpose(stack: Floats) -> Floats:
+    return stack.swapaxes(0, 1)
+
+
+def diagonal(stack: Floats) -> Floats:
+    return np.einsum("iib->ib", stack)
+
+
+def identity(size: int) -> Floats:
+    return np.eye(size)[:, :, None]
+
+
+def half(stack: Floats, lower: bool) -> Floats:
+    """One triangle, with the diagonal halved."""
+    mask = np.tri(len(stack)) - np.eye(len(stack)) / 2
+    return stack * (mask if lower else mask.T)[:, :, None]
+
+
+def apply(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiply each block's vectors by its matrix."""
+    size = len(matrices)
+    if size == 1:
+        return matrices[0] * vectors
+    if matrices.shape[2] == 1 and vectors.shape[-1] > 1:
+        return matrices[:, :, 0] @ vectors
+    if size <= _SMALL:
+        return np.einsum("ijb,...jb->...ib", matrices, vectors)
+    columns = vectors.reshape(-1, *vectors.shape[-2:]).transpose(2, 1, 0)
+    product = (blocks_first(matrices) @ np.ascontiguousarray(columns)).transpose(2, 1, 0)
+    return product.reshape(*vectors.shape[:-1], -1)
+
+
+def multiply(first: Floats, *others: Floats) -> Floats:
+    for other in others:
+        if len(first) == 1:
+            first = first * other
+        elif len(first) <= _SMALL:
+            first = np.einsum("ijb,jkb->ikb", first, other)
+        else:
+            first = blocks_last(blocks_first(first) @ blocks_first(other))
+    return first
+
+
+def sandwich(outer: Floats, inner: Floats) -> Floats:
+    return multiply(outer, inner, transpose(outer))
+
+
+def cholesky(stack: Floats) -> tuple[Floats, Floats]:
+    """The lower factor and its inverse."""
+    size, count = stack.shape[1:]
+    if size <= _SMALL and (count > 30 or size == 1):
+        root = _cholesky_by_columns(stack)
+    else:
+        try:
+            root = blocks_last(np.linalg.cholesky(blocks_first(stack)))
+        except np.linalg.LinAlgError:
+            raise OutsideRegion from None
+    if not (diagonal(root) ** 2 > _SINGULAR * diagonal(stack)).all():
+        raise OutsideRegion
+    if count <= 4 * size:
+        inverses = [lapack.dtrtri(block, lower=True)[0] for block in root.transpose(2, 0, 1)]
+        return root, blocks_last(np.array(inverses))
+    inverse = np.zeros(stack.shape)
+    for row in range(size):
+        inverse[row, row] = 1 / root[row, row]
+        known = np.einsum("jb,jkb->kb", root[row, :row], inverse[:row, :row])
+        inverse[row, :row] = -known * inverse[row, row]
+    return root, inverse
+
+
+def _cholesky_by_columns(stack: Floats) -> Floats:
+    root = np.zeros(stack.shape)
+    for j in range(len(stack)):
+        column = stack[j:, j] - np.einsum("ikb,kb->ib", root[j:, :j], root[j, :j])
+        if not (column[0] > 0).all():
+            raise OutsideRegion
+        root[j:, j] = column / np.sqrt(column[0])
+    return root
+
+
+def invert(stack: Floats) -> Floats:
+    if len(stack) == 1:
+        return 1 / stack
+    try:
+        return blocks_last(np.linalg.inv(blocks_first(stack)))
+    except np.linalg.LinAlgError:
+        raise OutsideRegion from None
+
+
+def eigen(stack: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues (m, B) and eigenvectors (m, m, B) of symmetric matrices."""
+    if len(stack) == 1:
+        return stack[0], identity(1)
+    if not np.isfinite(stack).all():
+        raise OutsideRegion
+    values, vectors = np.linalg.eigh(blocks_first(stack))
+    return values.T, blocks_last(vectors)

@@ -1,0 +1,220 @@
+"""R's builders of the matrix predictor. Each returns a list of sparse matrices; join with +.
+
+A row that lacks a value the builder needs gets NaN on the diagonal. The fit then stops with an
+error, unless it drops that row anyway.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymcglm._arrays import Ints
+from pymcglm._errors import InputError, check_choice, suggests_keywords, unknown, warn
+from pymcglm._memory import check_memory
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.formula import expand, right_side
+from pymcglm.design.matrix import learn_design
+from pymcglm.design.syntax import Name
+from pymcglm.design.table import as_frame, get_series, read_column
+from pymcglm.design.values import Factor, as_factor, level_label
+from pymcglm.structures.base import Structure, group_codes
+from pymcglm.structures.grouped import Heteroscedastic, Identity
+from pymcglm.structures.matrices import Component, Diagonal, Sparse
+from pymcglm.structures.related import CAR, Twin, adjacency_matrix, is_dizygotic
+from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
+
+Matrices = list[sparse.csr_array]
+
+
+def _on_all_rows(matrices: Sequence[Any], rows: Ints, size: int) -> Matrices:
+    if len(rows) == size:
+        return [sparse.csr_array(matrix) for matrix in matrices]
+    spread = sparse.eye_array(size, format="csr")[rows]
+    gaps = np.setdiff1d(np.arange(size), rows)
+    marks = sparse.csr_array((np.full(len(gaps), np.nan), (gaps, gaps)), shape=(size, size))
+    return [sparse.csr_array(spread.T @ matrix @ spread + marks) for matrix in matrices]
+
+
+def _as_sparse(component: Component) -> Any:
+    matrix = component.matrix
+    assert isinstance(matrix, Diagonal | Sparse)
+    return sparse.diags_array(matrix.values) if isinstance(matrix, Diagonal) else matrix.values
+
+
+def _build(structure: Structure, data: Any) -> Matrices:
+    evaluator = Evaluator(as_frame(data))
+    rows = evaluator.complete_rows(structure._needs(evaluator))
+    matrices = [_as_sparse(part) for part in structure._components(evaluator, rows)]
+    return _on_all_rows(matrices, rows, len(evaluator.frame))
+
+
+def _with_time_as_factor(data: Any, time: str) -> pd.DataFrame:
+    """R turns text into a factor, with its levels in alphabetical order."""
+    frame = as_frame(data)
+    value = read_column(frame, time)
+    if isinstance(value, Factor) and value.from_text:
+        frame[time] = pd.Categorical.from_codes(value.codes, pd.Index(value.levels))
+    return frame
+
+
+@suggests_keywords
+def mc_id(data: Any) -> Matrices:
+    """The identity matrix."""
+    return _build(Identity(), data)
+
+
+@suggests_keywords
+def mc_mixed(formula: str, data: Any) -> Matrices:
+    """X X' for each term of a formula such as '~ 0 + subject/x', then each pair's cross product."""
+    evaluator = Evaluator(as_frame(data))
+    predictor = expand(right_side(formula))
+    rows = evaluator.complete_rows(predictor.variables)
+    design = learn_design(predictor, evaluator, rows)
+    for term in design.terms:
+        if term.variables and all(variable.levels is None for variable in term.variables):
+            warn(
+                f"In mc_mixed, '{term.label}' is numeric, so it is a covariate, as in R. If it "
+                f"names groups, write factor({term.variables[0].label})."
+            )
+    blocks = {term.label: design.sparse_term(term, evaluator, rows) for term in design.terms}
+    for label, block in blocks.items():
+        block.eliminate_zeros()
+        sizes = np.bincount(block.indices, minlength=1)
+        check_memory(
+            40.0 * len(blocks) * np.sum(sizes**2.0),
+            f"mc_mixed's matrix for '{label}', with a group of {sizes.max():,} rows,",
+        )
+    matrices = [block @ block.T for block in blocks.values()]
+    for first, second in itertools.combinations(blocks, 2):
+        if blocks[first].shape != blocks[second].shape:
+            raise InputError(
+                f"In mc_mixed, '{first}' and '{second}' have different numbers of columns, so they "
+                "have no covariance. Give each its own mc_mixed, and join them with +."
+            )
+        half = blocks[first] @ blocks[second].T
+        matrices.append(half + half.T)
+    return _on_all_rows(matrices, rows, len(evaluator.frame))
+
+
+@suggests_keywords
+def mc_ma(id: str, time: str, data: Any, order: int = 1) -> Matrices:
+    """1 where two times of a group are exactly `order` apart."""
+    return _build(MovingAverage(id, time, order), _with_time_as_factor(data, time))
+
+
+@suggests_keywords
+def mc_rw(id: str, time: str, data: Any, order: int = 1, proper: bool = False) -> Matrices:
+    """The precision of a random walk; if `proper`, its diagonal and then the rest."""
+    return _build(RandomWalk(id, time, order, proper), _with_time_as_factor(data, time))
+
+
+@suggests_keywords
+def mc_dist(id: str, time: str | Sequence[str], data: Any, method: str = "euclidean") -> Matrices:
+    """1 / distance within each group. A factor's levels must be numbers, and count as those."""
+    frame = as_frame(data)
+    for column in [time] if isinstance(time, str) else time:
+        if isinstance(value := read_column(frame, column), Factor):
+            try:
+                frame[column] = np.array([*map(float, value.levels), np.nan])[value.codes]
+            except ValueError:
+                raise InputError(f"mc_dist needs numbers, but '{column}' holds text.") from None
+    metric = "euclidean" if method == "minkowski" else method  # R's default exponent is 2
+    return _build(InverseDistance(id, time, metric), frame)
+
+
+@suggests_keywords
+def mc_ns(id: str, data: Any, group: str | None = None, marca: Any = None) -> Matrices:
+    """A 0/1 matrix for each pair of occasions; zero for the rows where `group` is `marca`."""
+    matrices = _build(Unstructured(id), data)
+    if group is None and marca is None:
+        return matrices
+    if group is None or marca is None:
+        raise InputError("mc_ns needs both group and marca, or neither.")
+    factor = as_factor(read_column(as_frame(data), group))
+    if level_label(marca) not in factor.levels:
+        raise InputError(unknown(f"level of '{group}':", marca, factor.levels))
+    others = factor.codes != factor.levels.index(level_label(marca))
+    kept = sparse.diags_array(np.where(factor.codes < 0, np.nan, others))
+    return [sparse.csr_array(kept @ matrix @ kept) for matrix in matrices]
+
+
+@suggests_keywords
+def mc_dglm(formula: str, id: str, data: Any) -> Matrices:
+    """diag(column) for each column of a model matrix. `id` must exist, and changes nothing."""
+    get_series(as_frame(data), id)
+    return _build(Heteroscedastic(formula), data)
+
+
+@suggests_keywords
+def mc_car(list_neigh: Sequence[Any], intrinsic: bool = False) -> Matrices:
+    """D and -W, or D - W. Neighbours count from 1, and a lone 0 means none, as in spdep."""
+    lists = [[] if np.array_equal(np.ravel(each), [0]) else each for each in list_neigh]
+    sites = pd.DataFrame(index=range(len(lists)))
+    return _build(CAR(adjacency_matrix(lists, first=1), intrinsic), sites)
+
+
+@suggests_keywords
+def mc_twin(
+    id: str,
+    twin_id: str,
+    type: str,
+    replicate: str | None = None,
+    structure: str | None = None,
+    data: Any = None,
+) -> Matrices:
+    """The matrices of a twin model: ACE, ADE, AE, CE, E, full, flex or uns."""
+    free = ["full", "flex", "uns"]
+    check_choice("twin structure", structure, ["ACE", "ADE", "AE", "CE", "E", *free])
+    if replicate is not None:
+        raise InputError(
+            "mc_twin does not take replicate. Build the matrices for repeated measures of twins "
+            "with mc_mixed, or with scipy.sparse.kron."
+        )
+    evaluator = Evaluator(as_frame(data))
+    rows = evaluator.complete_rows([Name(id), Name(twin_id), Name(type)])
+    individuals = group_codes([id, twin_id], evaluator, rows)
+    repeated = rows[pd.Series(individuals).duplicated().to_numpy()]
+    evaluator.refuse(Name(twin_id), repeated, "is repeated within a pair")
+    model = Twin(id, type, "CE" if structure in free else str(structure))
+    matrices = [_as_sparse(part) for part in model._components(evaluator, rows)]
+    if structure in free:
+        unit, between = matrices[0], matrices[1] - matrices[0]
+        dizygotic = sparse.diags_array(is_dizygotic(type, evaluator, rows).astype(float))
+        twin = as_factor(evaluator.finite(Name(twin_id), rows))
+        second = sparse.diags_array((twin.codes > twin.codes.min()).astype(float))
+        variances = {
+            "full": [second, dizygotic, second @ dizygotic],
+            "flex": [dizygotic],
+            "uns": [],
+        }
+        matrices = [unit, *variances[structure], between, dizygotic @ between]
+    return _on_all_rows(matrices, rows, len(evaluator.frame))
+
+
+@suggests_keywords
+def mc_complete_data(data: Any, id: str, index: str, id_exp: Sequence[Any]) -> pd.DataFrame:
+    """Add empty rows, so that each `id` has every value of `id_exp` in the column `index`."""
+    frame = as_frame(data)
+    subjects, times = get_series(frame, id), get_series(frame, index)
+    evaluator, expected = Evaluator(frame), list(dict.fromkeys(id_exp))
+    evaluator.refuse(Name(id), np.flatnonzero(subjects.isna()), "is missing")
+    evaluator.refuse(Name(index), np.flatnonzero(~times.isin(expected)), "is not in id_exp")
+    evaluator.refuse(Name(index), np.flatnonzero(frame.duplicated([id, index])), "is repeated")
+    cells = [subjects.drop_duplicates().sort_values(), pd.Series(expected, dtype=times.dtype)]
+    grid = pd.MultiIndex.from_product(cells, names=[id, index]).to_frame(index=False)
+    return grid.merge(frame, how="left", on=[id, index])[frame.columns]
+
+
+@suggests_keywords
+def mc_remove_na(matrix_pred: Sequence[Any], cod: Any) -> Matrices:
+    """Drop rows and columns: `cod` lists them counting from 1, or is a mask of those to drop."""
+    size, given = matrix_pred[0].shape[0], np.atleast_1d(cod)
+    is_mask = given.dtype == bool
+    if len(given) != size if is_mask else not np.isin(given, np.arange(1, size + 1)).all():
+        raise InputError(f"cod must list rows from 1 to {size}, as R counts, or be a mask of them.")
+    kept = np.flatnonzero(~given) if is_mask else np.setdiff1d(np.arange(size), given - 1)
+    return [sparse.csr_array(matrix)[kept][:, kept] for matrix in matrix_pred]

@@ -1,0 +1,226 @@
+"""R's mcglm() and mc_initial_values(): their arguments, translated."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_positive,
+    suggests_keywords,
+)
+from pymcglm.design.formula import split_formula
+from pymcglm.design.syntax import deparse
+from pymcglm.moments.fit import MAX_ITER, TOL, fit_problem, state
+from pymcglm.moments.independent import fit_independent, row_variance
+from pymcglm.moments.outcome import Outcome
+from pymcglm.moments.problem import Problem, prepare
+from pymcglm.moments.result import McGLMResult
+from pymcglm.moments.specification import Response
+from pymcglm.moments.variances import VARIANCES
+from pymcglm.structures.related import Known
+
+_CONTROL = {
+    "correct": True,
+    "max_iter": MAX_ITER,
+    "tol": TOL,
+    "method": "chaser",
+    "tuning": 1.0,
+    "verbose": False,
+}
+
+
+def each_response(given: Any, count: int, name: str, nested: bool = False) -> list[Any]:
+    """One entry for each response. A lone value serves them all; `nested` values are lists."""
+    is_list = isinstance(given, list | tuple)
+    if is_list and nested and len(given) and all(np.isscalar(each) for each in given):
+        is_list = isinstance(given[0], str) or (len(given) == count > 1)
+    if not is_list:
+        return [given] * count
+    if len(given) != count:
+        raise InputError(
+            f"{name} has {len(given)} entries. Give one for each of {count} responses."
+        )
+    return list(given)
+
+
+def _responses(
+    linear_pred: Any,
+    matrix_pred: Any,
+    link: Any,
+    variance: Any,
+    covariance: Any,
+    offset: Any,
+    trials: Any,
+    contrasts: Any,
+    power_fixed: Any = True,
+    powers: Any = None,
+) -> list[Response]:
+    formulas = list(linear_pred) if isinstance(linear_pred, list | tuple) else [linear_pred]
+    if not isinstance(matrix_pred, list | tuple) or not matrix_pred:
+        raise InputError("matrix_pred needs a list of matrices for each response: [mc_id(data)].")
+    count = len(formulas)
+    if count == 1 and all(sparse.issparse(z) or isinstance(z, np.ndarray) for z in matrix_pred):
+        matrix_pred = [matrix_pred]
+    known = {id(matrices): Known(matrices) for matrices in matrix_pred}
+    columns = zip(
+        formulas,
+        each_response(matrix_pred, count, "matrix_pred"),
+        each_response(link, count, "link"),
+        each_response(variance, count, "variance"),
+        each_response(covariance, count, "covariance"),
+        each_response(offset, count, "offset", nested=True),
+        each_response(trials, count, "Ntrial", nested=True),
+        each_response(contrasts, count, "contrasts"),
+        each_response(power_fixed, count, "power_fixed"),
+        each_response(powers, count, "control_initial's power", nested=True),
+        strict=True,
+    )
+    responses = []
+    for formula, matrices, g, v, h, shift, size, coding, fixed, power in columns:
+        response = Response(formula, g, v, None, h, known[id(matrices)], shift, None, coding)
+        nodes = split_formula(formula)[0]
+        if len(nodes) > 1:
+            raise InputError(
+                f"Give '{deparse(nodes[0])}' and '{deparse(nodes[1])}' a formula each, not cbind()."
+            )
+        check_flag("power_fixed", fixed)
+        own = VARIANCES[v or "constant"]
+        # R ignores trials and powers that the variance function does not have.
+        if own.bases:
+            power = power if power is None else tuple(np.ravel(power).astype(float))
+            response = replace(response, power=power if fixed else "estimate")
+        responses.append(replace(response, trials=size) if own.binomial else response)
+    return responses
+
+
+def _common_weights(weights: Any, count: int) -> Any:
+    listed = each_response(weights, count, "weights", nested=True)
+    if not all(np.array_equal(each, listed[0]) for each in listed[1:] if each is not listed[0]):
+        raise InputError(
+            "The responses have different weights, but a weight belongs to a whole row. Give them "
+            "all the same; to leave out a missing response, set it to NaN."
+        )
+    return listed[0]
+
+
+def _checked_keys(given: Any, name: str, known: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} must be a dict with some of the keys {', '.join(known)}.")
+    for key in given:
+        check_choice(f"key of {name}:", key, known)
+    return dict(given)
+
+
+def _start(initial: dict[str, Any], problem: Problem) -> dict[str, float]:
+    layout, count = problem.layout, len(problem.layout.slots)
+    parts = [("rho", initial.get("rho") if count > 1 else None, layout.rho)]
+    for key, field in (("regression", "beta"), ("power", "power"), ("tau", "tau")):
+        values = each_response(initial.get(key), count, f"control_initial's {key}", nested=True)
+        for slot, own in zip(layout.slots, values, strict=True):
+            parts.append((key, own, getattr(slot, field)))
+    start = {}
+    for key, values, place in parts:
+        names = [parameter.name for parameter in problem.parameters[place]]
+        if values is not None and names:
+            if np.size(values) != len(names):
+                raise InputError(
+                    f"control_initial's {key} has {np.size(values)} values where {len(names)} are "
+                    f"needed, from '{names[0]}' to '{names[-1]}'."
+                )
+            start |= dict(zip(names, np.ravel(values), strict=True))
+    return start
+
+
+@suggests_keywords
+def mcglm(
+    linear_pred: Any,
+    matrix_pred: Any,
+    link: Any = None,
+    variance: Any = None,
+    covariance: Any = None,
+    offset: Any = None,
+    Ntrial: Any = None,
+    power_fixed: Any = True,
+    data: Any = None,
+    control_initial: Any = "automatic",
+    contrasts: Any = None,
+    weights: Any = None,
+    control_algorithm: Mapping[str, Any] | None = None,
+) -> McGLMResult:
+    """Fit a McGLM with R's arguments and R's convention. Each list has an entry per response.
+
+    `control_initial` takes any of regression, power, tau and rho; a fixed power is held at the
+    value given there. `control_algorithm` takes correct, max_iter, tol (in standard errors),
+    tuning (the first step length), method and verbose. Both methods reach the same root, and
+    run the same solver.
+
+    Examples
+    --------
+    >>> from pymcglm import datasets, rcompat as r
+    >>> data = datasets.load("poisons")
+    >>> fit = r.mcglm(["time ~ poison"], [r.mc_id(data)], data=data)
+    >>> r.coef(fit)["Parameters"].tolist()
+    ['beta10', 'beta11', 'beta12', 'tau11']
+    """
+    control = _CONTROL | _checked_keys(control_algorithm or {}, "control_algorithm", list(_CONTROL))
+    check_choice("method", control["method"], ["chaser", "rc"])
+    check_positive("tuning", control["tuning"])
+    automatic = control_initial is None or control_initial == "automatic"
+    keys = ["regression", "power", "tau", "rho"]
+    initial = {} if automatic else _checked_keys(control_initial, "control_initial", keys)
+    arguments = link, variance, covariance, offset, Ntrial, contrasts, power_fixed
+    responses = _responses(linear_pred, matrix_pred, *arguments, initial.get("power"))
+    common = _common_weights(weights, len(responses))
+    problem = prepare(state(responses, data, common, None, control["correct"], "r"))
+    progress = True if control["verbose"] else None
+    limits = control["tol"], control["max_iter"]
+    return fit_problem(problem, _start(initial, problem), *limits, progress, control["tuning"])
+
+
+@suggests_keywords
+def mc_initial_values(
+    linear_pred: Any,
+    matrix_pred: Any,
+    link: Any = None,
+    variance: Any = None,
+    covariance: Any = None,
+    offset: Any = None,
+    Ntrial: Any = None,
+    contrasts: Any = None,
+    data: Any = None,
+) -> dict[str, Any]:
+    """R's starting values, from a quasi-likelihood GLM for each response, for `control_initial`.
+
+    `mcglm` needs none: its own start is valid for more structures than these are.
+    """
+    arguments = link, variance, covariance, offset, Ntrial, contrasts
+    responses = _responses(linear_pred, matrix_pred, *arguments)
+    outcomes = prepare(state(responses, data, None, None, True, "r")).model.outcomes
+    regression, tau = zip(*map(_initial_values, outcomes), strict=True)
+    powers = [len(outcome.form.variance.bases) for outcome in outcomes]
+    return {
+        "regression": list(regression),
+        "power": [np.ones(count) if count else np.zeros(1) for count in powers],
+        "tau": list(tau),
+        "rho": np.zeros(max(sum(range(len(outcomes))), 1)),
+    }
+
+
+def _initial_values(outcome: Outcome) -> tuple[Floats, Floats]:
+    form = outcome.form
+    if form.variance.added_power is not None:
+        outcome = replace(outcome, form=replace(form, variance=VARIANCES["tweedie"]))
+    fit = fit_independent(outcome, None, tol=1e-10)
+    variance = row_variance(outcome, fit.mean, np.ones(len(form.variance.bases)))
+    pearson = np.sum((outcome.values - fit.mean) ** 2 / variance)
+    dispersion = pearson / (len(variance) - len(fit.working)) if outcome.trials is None else 1.0
+    tau = np.full(len(outcome.components), 0.1 if form.covariance.name == "expm" else 0.0)
+    tau[0] = form.covariance.of_variance(dispersion)
+    return outcome.mean.transform @ fit.working, tau

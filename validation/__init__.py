@@ -1,0 +1,1 @@
+"""Evidence that pymcglm's numbers are right. Run `python -m validation --help`."""

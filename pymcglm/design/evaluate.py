@@ -181,6 +181,8 @@ class Evaluator:
         if name not in self.functions and name not in FUNCTIONS:
             known = [key for key in [*self.functions, *FUNCTIONS] if key[0].isalpha()]
             advice = " To use your own, pass functions={'name': function}."
+            if name.removeprefix("np.") in FUNCTIONS:
+                known = [name.removeprefix("np.")]
             raise InputError(unknown("function", name, known) + advice)
         if name == "C":
             node = _quote_contrast(node)

@@ -42,7 +42,10 @@ class Grid:
         self.levels: dict[str, list[str]] = {}
         self.points: dict[str, Any] = {}
         self.covariates: list[str] = []
-        for column in self._columns([*variables, *mean.predictor.offsets]):
+        # The offset is held at its mean, unless `at` names one of its columns.
+        offsets = mean.predictor.offsets
+        self.offsets = offsets if set(at) & set(self._columns(offsets)) else ()
+        for column in self._columns([*variables, *self.offsets]):
             value = take(self.evaluator.value(Name(column)), estimates.rows)
             if isinstance(value, Factor | Logical) or column in coerced:
                 factor = as_factor(value)
@@ -96,10 +99,12 @@ class Grid:
         return np.hstack(parts)
 
     def offset(self, factors: Sequence[str]) -> Floats:
-        offsets = self.mean.predictor.offsets
-        frame, count = self._frame(factors, offsets)
-        total = total_offset(offsets, self.evaluator.on(frame), np.arange(len(frame)))
-        return np.zeros(count) if total is None else total.reshape(-1, count).mean(axis=0)
+        frame, count = self._frame(factors, self.offsets)
+        total = total_offset(self.offsets, self.evaluator.on(frame), np.arange(len(frame)))
+        if total is not None:
+            return total.reshape(-1, count).mean(axis=0)
+        fitted = self.mean.predictor.offset
+        return np.full(count, 0.0 if fitted is None else fitted.mean())
 
     def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
         columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
@@ -116,6 +121,8 @@ class Grid:
             f"{column} = {' and '.join(f'{value:.5g}' for value in self.points[column])}"
             for column in self.covariates
         ]
+        if self.mean.predictor.offset is not None and not self.offsets:
+            held.append("the mean offset")
         parts = [f"Averaged equally over {', '.join(averaged)}."] * bool(averaged)
         return " ".join(parts + [f"At {', '.join(held)}."] * bool(held))
 

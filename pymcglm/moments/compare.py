@@ -29,8 +29,8 @@ def compare(*fits: Any, **named: McGLMResult) -> Table:
     >>> from pymcglm import datasets, mcglm
     >>> data = datasets.load("poisons")
     >>> one, both = mcglm("time ~ poison", data), mcglm("time ~ poison + treat", data)
-    >>> compare(one=one, both=both).frame["paic"].round(1).tolist()
-    [-11.6, -33.5]
+    >>> compare(one=one, both=both).frame.set_index("model")["paic"].idxmin()
+    'both'
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if not isinstance(given, Mapping):

@@ -41,16 +41,18 @@ def diagnose(
             "simplify the structure."
         )
     moving = listing(names[_leading(jacobian @ solution.step / _units(jacobian, end))], 4)
-    remaining = f"{solution.path[-1].distance:.2g} standard errors"
+    remaining = f"{solution.path[-1].distance:.2g} standard errors from a root"
+    if any(s.form.variance.added_power and s.form.covariance.degree != 1 for s in layout.slots):
+        remaining += " (an underdispersed count needs a negative tau, so covariance='identity')"
     if solution.stop == "limit":
         return (
             f"After {len(solution.path) - 1} iterations the estimates, most of all {moving}, were "
-            f"still {remaining} from a root. Raise max_iter; if fit.history shows a parameter "
+            f"still {remaining}. Raise max_iter; if fit.history shows a parameter "
             "running away, fix the power or simplify the structure."
         )
     return (
         f"No valid step was left while the estimates, most of all {moving}, were still "
-        f"{remaining} from a root: a mean or a variance is at the boundary of its range. Use a "
+        f"{remaining}: a mean or a variance is at the boundary of its range. Use a "
         "log or logit link, fix the power, or simplify the structure."
     )
 

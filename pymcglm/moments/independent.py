@@ -47,7 +47,9 @@ def fit_independent(outcome: Outcome, weights: Floats | None, tol: float = 1e-2)
         basis, (lower, upper) = outcome.mean.basis, outcome.form.bounds
         for number in range(1, _MAX_STEPS + 1):
             information = (basis.T * point.weights) @ basis
-            step = np.linalg.lstsq(information, point.score, rcond=1e-15)[0]
+            step, _, _, sizes = np.linalg.lstsq(information, point.score, rcond=1e-15)
+            if number == 1 or sizes[-1] > 1e-9 * sizes[0]:
+                sound = point
             previous, point = point, _advance(outcome, weights, point, step)
             room = np.minimum(previous.mean - lower, upper - previous.mean)
             room = np.minimum(room, np.abs(previous.mean) + np.ptp(outcome.values))
@@ -56,6 +58,8 @@ def fit_independent(outcome: Outcome, weights: Floats | None, tol: float = 1e-2)
                 diverging = _diverging(outcome, point)
                 if settled or diverging:
                     break
+    if diverging:  # go back to where the information could still be inverted
+        point = sound
     return IndependentFit(point.working, point.mean, diverging)
 
 

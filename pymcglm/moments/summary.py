@@ -21,7 +21,8 @@ def summarise(
     facts = [
         *warnings,
         rows + (". Weighted." if model.weights is not None else "."),
-        f"Independent blocks: {len(sizes):,}, of up to {sizes.max():,} rows." * (sizes.max() > 1),
+        f"Independent blocks: {len(sizes):,}, of up to {sizes.max():,} rows."
+        * bool(sizes.max() > 1),
         f"Converged in {iterations} iteration{'s' * (iterations != 1)}." * (not warnings),
         f"Convention: {statement.convention}. Bias correction: {'on' if statement.correct else 'off'}.",
         tidy.attrs["notes"][0],

@@ -1,0 +1,94 @@
+"""Seeded random models, each given both to pymcglm and to the dense oracle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymcglm import Heteroscedastic, Identity, Known, MovingAverage, RandomEffects, Response
+from tests.dense import MEANS, DenseResponse
+
+PROPORTION_LINKS = ["logit", "probit", "cauchit", "cloglog", "loglog"]
+INTERCEPTS = {"identity": 6.0, "log": 1.5, "sqrt": 2.5, "inverse": 0.5, "1/mu^2": 0.5}
+VARIANCES = ["constant", "tweedie", "poisson_tweedie", "geom_tweedie", "binomialP", "binomialPQ"]
+
+
+@dataclass
+class RandomModel:
+    data: pd.DataFrame
+    responses: list
+    dense: list
+    theta: np.ndarray
+    weights: np.ndarray | None
+
+
+def _structure(rng, data, kind):
+    same = (data["g"].to_numpy()[:, None] == data["g"].to_numpy()).astype(float)
+    u, t, unit = data["u"].to_numpy(), data["t"].to_numpy(), np.eye(len(data))
+    noise = rng.uniform(-1, 1, same.shape) * same / same.sum(axis=1).max()
+    options = {
+        "identity": (Identity(), [unit]),
+        "intercept": (Identity() + RandomEffects("g"), [unit, same]),
+        "slope": (
+            Identity() + RandomEffects("g", "u"),
+            [unit, same, same * np.outer(u, u), same * (u[:, None] + u)],
+        ),
+        "ma": (Identity() + MovingAverage("g", "t"), [unit, same * (abs(t[:, None] - t) == 1)]),
+        "spread": (Heteroscedastic("~ u"), [unit, np.diag(u)]),
+        "known": (
+            Known([unit, same, noise + noise.T]),
+            [unit, same, noise + noise.T],
+        ),
+    }
+    return options[kind or rng.choice(list(options))]
+
+
+def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, free_power=True):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(sizes[0], sizes[1] + 1, groups)
+    counts[:2] = sizes[1]
+    g = np.repeat(np.arange(groups), counts)
+    n = len(g)
+    data = pd.DataFrame({"g": g, "t": np.concatenate([np.arange(c) for c in counts])})
+    data = data.assign(**{name: rng.uniform(-1, 1, n) for name in ("x", "u", "o")})
+    data = data.assign(size=rng.integers(8, 20, n)).iloc[rng.permutation(n)].reset_index(drop=True)
+    ours, dense, betas, rests = [], [], [], []
+    for r in range(responses or rng.integers(1, 4)):
+        variance, covariance = rng.choice(VARIANCES), rng.choice(["identity", "inverse", "expm"])
+        binomial = variance.startswith("binomial")
+        link = str(rng.choice(PROPORTION_LINKS if binomial else list(INTERCEPTS)))
+        columns = ["x", "u"][: rng.integers(1, 3)]
+        x = np.column_stack([np.ones(n), data[columns]])
+        scale = INTERCEPTS.get(link, 2.0)
+        beta = np.array([INTERCEPTS.get(link, 0.2), 0.4 * scale, 0.1 * scale])[: x.shape[1]]
+        offset = 0.05 * data["o"].to_numpy() * (rng.random() < 0.5)
+        power = "estimate" if rng.random() < 0.5 and free_power else float(rng.choice([1, 1.5]))
+        terms, z = _structure(rng, data, structure)
+        trials = data["size"].to_numpy() if binomial else 1.0
+        mu = MEANS[link](x @ beta + offset)
+        shock = np.exp(0.3 * rng.normal(size=groups)[data["g"]]) * rng.gamma(8, 1 / 8, n)
+        if binomial:
+            y = rng.binomial(trials, mu * shock / (1 - mu + mu * shock)) / trials
+        else:
+            y = mu * shock if variance in ("constant", "tweedie") else rng.poisson(mu * shock**2)
+        data[f"y{r}"] = y
+        own = DenseResponse(y, x, z, link, str(variance), str(covariance), power, offset, trials)
+        ours.append(
+            Response(
+                f"y{r} ~ {' + '.join(columns)}",
+                link,
+                own.variance,
+                None if variance == "constant" else power,
+                own.covariance,
+                terms,
+                "0.05 * o" if offset.any() else None,
+                "size" if binomial else None,
+            )
+        )
+        dense.append(own)
+        betas.append(beta)
+        taus = [1.0, *rng.uniform(0.1, 0.3, len(z) - 1) / sizes[1]]
+        rests.append([*rng.uniform(0.8, 1.6, own.free_powers), *taus])
+    rho = rng.uniform(-0.4, 0.4, len(ours) * (len(ours) - 1) // 2)
+    weights = rng.uniform(0.7, 2, groups)[data["g"]] if rng.random() < 0.4 else None
+    return RandomModel(data, ours, dense, np.concatenate([*betas, rho, *rests]), weights)

@@ -2,6 +2,10 @@
 
 from pymcglm import datasets
 from pymcglm._errors import ConvergenceWarning, FitWarning, InputError
+from pymcglm.likelihood.censoring import RightCensored, TypeI, TypeII
+from pymcglm.likelihood.families import GeneralizedT, Kotz, PowerExponential, StudentT
+from pymcglm.likelihood.fit import gumbel, symmetric
+from pymcglm.likelihood.result import LikelihoodResult
 from pymcglm.moments.compare import compare
 from pymcglm.moments.fit import mcglm
 from pymcglm.moments.result import McGLMResult
@@ -16,19 +20,29 @@ __all__ = [
     "CAR",
     "ConvergenceWarning",
     "FitWarning",
+    "GeneralizedT",
     "Heteroscedastic",
     "Identity",
     "InputError",
     "InverseDistance",
     "Known",
+    "Kotz",
+    "LikelihoodResult",
     "McGLMResult",
     "MovingAverage",
+    "PowerExponential",
     "RandomEffects",
     "RandomWalk",
     "Response",
+    "RightCensored",
+    "StudentT",
     "Twin",
+    "TypeI",
+    "TypeII",
     "Unstructured",
     "compare",
     "datasets",
+    "gumbel",
     "mcglm",
+    "symmetric",
 ]

@@ -27,7 +27,7 @@ from pymcglm.design.values import (
 
 UserFunctions = Mapping[str, Callable[..., Any]]
 
-_CONSTANTS: dict[str, Value] = {
+CONSTANTS: dict[str, Value] = {
     "pi": np.asarray(np.pi),
     "T": Logical(np.asarray(1.0)),
     "F": Logical(np.asarray(0.0)),
@@ -154,8 +154,8 @@ class Evaluator:
         return self._values[label]
 
     def _column(self, name: str, label: str) -> Value:
-        if name not in self.frame.columns and name in _CONSTANTS and label not in self.states:
-            return _CONSTANTS[name]
+        if name not in self.frame.columns and name in CONSTANTS and label not in self.states:
+            return CONSTANTS[name]
         if self.states.get(label, {}).get("supplied"):
             raise InputError(
                 f"The {name[1:-1]} was given as values, so it is unknown for other rows. Fit "

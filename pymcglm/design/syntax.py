@@ -216,8 +216,13 @@ def walk(node: Node) -> Iterator[Node]:
             pending += reversed([*current.args, *(value for _, value in current.keywords)])
 
 
-def names_in(node: Node) -> list[str]:
-    return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
+def names_in(node: Node, values_only: bool = False) -> list[str]:
+    """With `values_only`, leave out the name of the contrast in C(f, contr.sum)."""
+    parts = list(walk(node))
+    calls = [part for part in parts if isinstance(part, Call) and part.function == "C"]
+    labels = [arg for call in calls for arg in (*call.args[1:], *dict(call.keywords).values())]
+    names = (p.name for p in parts if isinstance(p, Name) and not (values_only and p in labels))
+    return list(dict.fromkeys(names))
 
 
 def is_call(node: Node, *functions: str) -> bool:

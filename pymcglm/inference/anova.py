@@ -9,7 +9,7 @@ from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
 from pymcglm.design.matrix import Design, Term
 from pymcglm.display.table import Table
-from pymcglm.inference.estimates import Contrast, Estimates, MeanModel, stack
+from pymcglm.inference.estimates import Contrast, Estimates, MeanModel
 from pymcglm.inference.wald import ignoring, test_table
 
 _MEANINGS = {
@@ -26,14 +26,24 @@ def read_type(given: object) -> int:
     return kind
 
 
-def anova(estimates: Estimates, kind: int, use_f: bool) -> Table:
-    rows = [
+def anova(
+    estimates: Estimates,
+    kind: int,
+    use_f: bool,
+    singly: Sequence[int] = (),
+    notes: Sequence[str] = (),
+) -> Table:
+    """`singly` lists parameters that belong to no term, and get a row each."""
+    named = [(estimates.parameters[position], position) for position in singly]
+    rows = [({"response": p.response, "term": p.name}, estimates.select([j])) for p, j in named]
+    rows += [
         ({"response": mean.response, "term": label}, contrast)
         for mean in estimates.means
         for label, contrast in term_contrasts(estimates, [mean], kind)
     ]
     _check_has_terms(rows)
-    return test_table(estimates, rows, use_f, f"ANOVA, type {kind} Wald tests", [_MEANINGS[kind]])
+    title = f"ANOVA, type {kind} Wald tests"
+    return test_table(estimates, rows, use_f, title, [_MEANINGS[kind], *notes])
 
 
 def manova(estimates: Estimates, kind: int, use_f: bool) -> Table:
@@ -66,33 +76,46 @@ def _terms_by_variables(
     holders: dict[frozenset[str], list[tuple[MeanModel, Term]]] = {}
     for mean in means:
         for term in mean.predictor.design.terms:
-            if term.variables or kind == 3:
+            if term.variables or (kind == 3 and not mean.prefix):
                 holders.setdefault(term.labels(), []).append((mean, term))
     return sorted(holders.values(), key=lambda each: len(each[0][1].variables))
+
+
+def term_hypotheses(
+    estimates: Estimates, means: Sequence[MeanModel], kind: int
+) -> Iterator[tuple[str, Floats, Floats]]:
+    """For each term: its label, the rows to test, and the rows that the test takes to be zero."""
+    count = len(estimates.values)
+    codings = {
+        mean.response: _to_sum_coding(estimates, mean)
+        if kind == 3
+        else np.eye(len(mean.predictor.names))
+        for mean in means
+    }
+
+    def rows_of(mean: MeanModel, terms: Sequence[Term]) -> Floats:
+        own = codings[mean.response][[column for term in terms for column in term.columns]]
+        return np.pad(own, [(0, 0), (mean.positions.start, count - mean.positions.stop)])
+
+    def left_out(mean: MeanModel, term: Term) -> list[Term]:
+        terms = mean.predictor.design.terms
+        later = [other for other in terms if other.columns.start > term.columns.start]
+        return [other for other in later if kind == 1 or (kind == 2 and other.contains(term))]
+
+    for holders in _terms_by_variables(means, kind):
+        tested = np.vstack([rows_of(mean, [term]) for mean, term in holders])
+        assumed = np.vstack([rows_of(mean, left_out(mean, term)) for mean, term in holders])
+        yield holders[0][0].prefix + holders[0][1].label, tested, assumed
 
 
 def term_contrasts(
     estimates: Estimates, means: Sequence[MeanModel], kind: int
 ) -> Iterator[tuple[str, Contrast]]:
-    """For each term, its label and its hypothesis over those of `means` that have it."""
-    recoded = {mean.response: _to_sum_coding(estimates, mean) for mean in means if kind == 3}
-    for holders in _terms_by_variables(means, kind):
-        label = holders[0][1].label
-        if kind == 3:
-            parts = [(mean, recoded[mean.response][term.columns]) for mean, term in holders]
-            yield label, stack([estimates.of_mean(mean, rows) for mean, rows in parts])
-            continue
-        tested, left_out = [], []
-        for mean, term in holders:
-            tested += positions(mean, [term])
-            terms = mean.predictor.design.terms
-            later = [other for other in terms if other.columns.start > term.columns.start]
-            left_out += positions(
-                mean, [each for each in later if kind == 1 or each.contains(term)]
-            )
+    """For each term, its label and its Wald contrast over those of `means` that have it."""
+    for label, tested, assumed in term_hypotheses(estimates, means, kind):
         yield (
             label,
-            ignoring(estimates, estimates.select(tested), estimates.select(left_out), label),
+            ignoring(estimates, estimates.contrast(tested), estimates.contrast(assumed), label),
         )
 
 

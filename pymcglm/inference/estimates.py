@@ -22,6 +22,7 @@ class MeanModel:
     predictor: LinearPredictor
     link: Link
     positions: slice
+    prefix: str = ""  # before its terms' labels, when it is the regression of a dispersion
 
 
 @dataclass(frozen=True)

@@ -131,6 +131,10 @@ def grids_with(
     estimates: Estimates, names: Sequence[str], at: Mapping[str, float] | None, keep_binary: bool
 ) -> list[Grid]:
     """The grids of the responses whose formulas have all these factors."""
+    if not estimates.means:
+        raise InputError(
+            "Marginal means need a linear formula. Use predict() at the levels instead."
+        )
     grids = [Grid(estimates, mean, at or {}, keep_binary) for mean in estimates.means]
     covariates = [column for grid in grids for column in grid.covariates]
     for column in at or {}:

@@ -13,6 +13,7 @@ class Parameter:
     kind: str
     term: str
     code: str
+    alias: str | None = None
 
 
 class ParameterIndex:
@@ -43,4 +44,4 @@ def _aliases(parameter: Parameter) -> list[str]:
         return [parameter.code]
     prefix = f"{parameter.response}:"
     short = parameter.name.removeprefix(prefix)
-    return [parameter.code, short, prefix + short]
+    return [parameter.code, short, prefix + short, parameter.alias or short]

@@ -23,6 +23,25 @@ class Result:
     """
 
     _estimates: Estimates
+    _failure: str | None
+
+    def _by_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        return pd.DataFrame(columns, self._estimates.evaluator.frame.index[self._estimates.rows])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates solve the model's equations, inside the valid region."""
+        return self._failure is None
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._estimates.rows)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out, as incomplete or for a weight of zero."""
+        return len(self._estimates.evaluator.frame) - self.nobs
 
     def _names(self) -> pd.Index:
         return pd.Index([parameter.name for parameter in self._estimates.parameters])
@@ -60,7 +79,7 @@ class Result:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = estimates.values / errors
         margin = errors * wald.critical_value(level, dfs)
-        frame = pd.DataFrame(map(asdict, estimates.parameters)).drop(columns="name")
+        frame = pd.DataFrame(map(asdict, estimates.parameters)).drop(columns=["name", "alias"])
         frame = frame.assign(
             estimate=estimates.values,
             std_error=errors,

@@ -1,7 +1,7 @@
 """A fitted McGLM."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from pymcglm.moments.problem import Fitted
 from pymcglm.moments.score import score_table
 from pymcglm.moments.summary import summarise
 from pymcglm.structures.base import Structure
+
+if TYPE_CHECKING:
+    from pymcglm.likelihood.lr_tables import LRTest
 
 
 class McGLMResult(Result):
@@ -48,24 +51,8 @@ class McGLMResult(Result):
     def _responses(self) -> list[str]:
         return [mean.response for mean in self._estimates.means]
 
-    def _by_row(self, values: Floats) -> pd.DataFrame:
-        index = self._estimates.evaluator.frame.index[self._estimates.rows]
-        return pd.DataFrame(values.T, index, self._responses())
-
-    @property
-    def converged(self) -> bool:
-        """Whether the estimates are a root of the equations, inside the valid region."""
-        return self._failure is None
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._estimates.rows)
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows left out, as incomplete or for a weight of zero."""
-        return len(self._estimates.evaluator.frame) - self.nobs
+    def _by_response(self, values: Floats) -> pd.DataFrame:
+        return self._by_row(dict(zip(self._responses(), values, strict=True)))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -86,7 +73,7 @@ class McGLMResult(Result):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The fitted means of the rows used, with a column for each response."""
-        return self._by_row(rowwise.means(self._fitted))
+        return self._by_response(rowwise.means(self._fitted))
 
     @suggests_keywords
     def residuals(self, kind: str = "raw") -> pd.DataFrame:
@@ -98,7 +85,7 @@ class McGLMResult(Result):
             Pearson residuals have variance 1. Whitened ones are also uncorrelated, between rows
             and between responses: each is standardised given those before it.
         """
-        return self._by_row(rowwise.residuals(self._fitted, kind))
+        return self._by_response(rowwise.residuals(self._fitted, kind))
 
     @suggests_keywords
     def summary(self, *, test: str | None = None) -> Summary:
@@ -201,3 +188,26 @@ class McGLMResult(Result):
         """
         check_flag("joint", joint)
         return score_table(self._fitted, self._estimates, self._choice, add, response, joint, test)
+
+    @suggests_keywords
+    def lr_test(
+        self,
+        hypothesis: Any,
+        rhs: Any = None,
+        *,
+        correction: str = "bartlett",
+        draws: int = 999,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> "LRTest":
+        """The corrected likelihood ratio test, if the model is the normal heteroscedastic one.
+
+        That is one response with a constant variance function, independent rows and no weights.
+        The arguments are those of `LikelihoodResult.lr_test`.
+        """
+        # Imported here, because the likelihood models are built on this package.
+        from pymcglm.likelihood.from_moments import normal_tester
+        from pymcglm.likelihood.ratio import Correction
+
+        tester = normal_tester(self._fitted, Correction(correction, draws, seed, n_jobs))
+        return tester.test(hypothesis, rhs)

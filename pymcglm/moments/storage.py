@@ -27,9 +27,13 @@ def to_stored(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def from_stored(stored: dict[str, Any]) -> Fitted:
-    if stored["format"] > FORMAT:
+def check_format(stored: dict[str, Any], newest: int) -> None:
+    if stored["format"] > newest:
         raise InputError("This fit was saved by a newer pymcglm. Upgrade pymcglm to open it.")
+
+
+def from_stored(stored: dict[str, Any]) -> Fitted:
+    check_format(stored, FORMAT)
     problem = prepare(Statement(**stored["statement"]))
     slots = [
         replace(slot, log_centres=centres)

@@ -116,7 +116,7 @@ def residuals(object: McGLMResult, type: str = "raw") -> pd.DataFrame:
         root = np.linalg.cholesky(precision.reshape(blocks, count * size, -1))
         return (root @ raw).reshape(blocks, count, size).transpose(1, 2, 0)
 
-    return object._by_row(rowwise.by_row(solution, standardized))
+    return object._by_response(rowwise.by_row(solution, standardized))
 
 
 @suggests_keywords

@@ -1,0 +1,43 @@
+"""Repeat seeded work through joblib, with the same results for any number of workers."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymcglm._errors import FitWarning, check_count
+from pymcglm._threads import one_thread
+from pymcglm.display.progress import counting_bar
+
+T = TypeVar("T")
+_DRAWS_PER_TASK = 20
+
+
+def repeat(
+    draw: Callable[[np.random.Generator], T],
+    count: int,
+    seed: Any,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> list[T]:
+    """Each draw has its own random stream. `joblib.parallel_config` chooses where they run."""
+    import joblib
+
+    count = check_count("draws", count)
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    tasks = [seeds[start : start + _DRAWS_PER_TASK] for start in range(0, count, _DRAWS_PER_TASK)]
+    results: list[T] = []
+    with counting_bar(count, progress) as advance:
+        pool = joblib.Parallel(n_jobs, return_as="generator")
+        for part in pool(joblib.delayed(_run)(draw, task) for task in tasks):
+            results += part
+            advance(len(part))
+    return results
+
+
+def _run(draw: Callable[[np.random.Generator], T], seeds: Sequence[Any]) -> list[T]:
+    # One thread, so that the order of every sum, and so its rounding, is the same everywhere.
+    with one_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # a draw reports failure in its result
+        return [draw(np.random.default_rng(seed)) for seed in seeds]

@@ -1,0 +1,1 @@
+"""Symmetric and Gumbel models by maximum likelihood. Internal: import from `pymcglm`."""

@@ -1,0 +1,169 @@
+"""Fit symmetric and Gumbel models."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymcglm._errors import ConvergenceWarning, check_choice, listing, suggests_keywords, warn
+from pymcglm._threads import serial_blas
+from pymcglm.design.evaluate import UserFunctions
+from pymcglm.design.table import as_frame
+from pymcglm.likelihood.censoring import Censoring
+from pymcglm.likelihood.families import Family, read_family
+from pymcglm.likelihood.maximise import Maximum, maximise
+from pymcglm.likelihood.problem import EXTREMES, Problem, Statement, prepare, with_family
+from pymcglm.likelihood.ratio import STOPS
+from pymcglm.likelihood.result import LikelihoodResult
+from pymcglm.likelihood.start import check_identified, check_point, starting_point
+
+
+@suggests_keywords
+def symmetric(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "normal",
+    link: str | float = "identity",
+    dispersion: str = "~ 1",
+    dispersion_link: str | float = "log",
+    start: Mapping[str, float] | None = None,
+    contrasts: Any = None,
+    functions: UserFunctions | None = None,
+) -> LikelihoodResult:
+    """Fit y = mu + sqrt(phi) z by maximum likelihood, where z has a symmetric distribution.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula for the location mu. It is nonlinear if it holds a name that is in `start`.
+    data : pandas or polars DataFrame
+    family : str or family
+        "normal", "cauchy", "logistic1", "logistic2" or "laplace"; or `StudentT`, `GeneralizedT`,
+        `PowerExponential` or `Kotz`, whose shape may be "estimate".
+    link, dispersion_link : str or float
+        A link's name; a number p, for eta = value^p; or your own inverse link, as an R
+        expression in eta such as ``"log(1 + exp(eta))"``.
+    dispersion : str
+        A right-hand side for phi, linear or nonlinear in the same way.
+    start : dict, optional
+        The parameters of the nonlinear formulas, with their starting values.
+    contrasts, functions
+        As for `mcglm`.
+
+    Examples
+    --------
+    >>> from pymcglm import StudentT, datasets
+    >>> fit = symmetric("1 / time ~ poison + treat", datasets.load("poisons"), family=StudentT(5))
+    >>> test = fit.lr_test({"poison2": 0})
+    >>> bool(test.corrected_statistic < test.statistic)
+    True
+    """
+    read_family(family)
+    rest = link, dispersion, dispersion_link, copy.copy(start), None, copy.deepcopy(contrasts)
+    return _fit(Statement(formula, as_frame(data), family, *rest, functions))
+
+
+@suggests_keywords
+def gumbel(
+    formula: str,
+    data: Any,
+    *,
+    censoring: Censoring | None = None,
+    extreme: str = "minima",
+    link: str | float = "identity",
+    dispersion: str = "~ 1",
+    dispersion_link: str | float = "log",
+    start: Mapping[str, float] | None = None,
+    contrasts: Any = None,
+    functions: UserFunctions | None = None,
+) -> LikelihoodResult:
+    """Fit y = mu + phi z by maximum likelihood, where z is Gumbel: log(time) of a Weibull time.
+
+    Parameters
+    ----------
+    censoring : TypeI, TypeII or RightCensored, optional
+    extreme : {"minima", "maxima"}
+        Maxima are the mirror image, so with them `TypeI` and `TypeII` censor from below.
+    formula, data, link, dispersion, dispersion_link, start, contrasts, functions
+        As for `symmetric`.
+
+    Examples
+    --------
+    >>> from pymcglm import TypeII, datasets
+    >>> stopped = TypeII(event="failed8", group="stress")
+    >>> fit = gumbel("log(time8) ~ log(stress)", datasets.load("bearings"), censoring=stopped)
+    >>> round(float(fit.params["log(stress)"]), 3)
+    -12.957
+    """
+    check_choice("extreme", extreme, EXTREMES)
+    censoring, contrasts = copy.deepcopy((censoring, contrasts))
+    rest = link, dispersion, dispersion_link, copy.copy(start), censoring, contrasts
+    return _fit(Statement(formula, as_frame(data), extreme, *rest, functions))
+
+
+def _fit(statement: Statement) -> LikelihoodResult:
+    with serial_blas:
+        problem = prepare(statement)
+        if problem.model.family._profiled:
+            problem = with_family(problem, _profile_shape(problem))
+        maximum = _maximum(problem)
+        failure = None if maximum.stop == "converged" else _explain(problem, maximum)
+        result = LikelihoodResult(statement, problem, maximum, failure)
+    if failure:
+        warn(f"The fit did not converge. {failure}", ConvergenceWarning)
+    return result
+
+
+def _maximum(problem: Problem) -> Maximum:
+    start = starting_point(problem)
+    maximum = maximise(problem.model, start)
+    if not np.isnan(problem.given).all() and maximum.stop != "collapsed":
+        check_identified(problem, check_point(problem, maximum.theta, "At the estimate"))
+    return maximum
+
+
+def _profile_shape(problem: Problem) -> Family:
+    from scipy.optimize import minimize_scalar
+
+    family = problem.model.family
+    assert family._shape is not None
+    name, low, high = family._shape
+
+    def deviance(shape: float) -> float:
+        best = _maximum(with_family(problem, family._with_shape(float(shape))))
+        return -best.loglik if best.stop == "converged" else 1e100
+
+    grid = np.geomspace(low, high, 12) if low > 0 else np.linspace(low, high, 12)
+    values = [deviance(shape) for shape in grid]
+    best = int(np.argmin(values))
+    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    refined = minimize_scalar(deviance, bounds=bounds, method="bounded")
+    shape = float(refined.x if refined.fun < values[best] else grid[best])
+    if shape in (grid[0], grid[-1]):
+        warn(
+            f"The profile likelihood of {name} is highest at {shape:g}, the end of the range "
+            f"searched ({low:g} to {high:g}). Another family may suit better."
+        )
+    return family._with_shape(shape)
+
+
+def _explain(problem: Problem, maximum: Maximum) -> str:
+    cause = STOPS[maximum.stop].capitalize()
+    if maximum.stop == "collapsed":
+        row = problem.rows[np.argmin(problem.model.location_and_scale(maximum.theta)[1])]
+        return (
+            f"{cause}, most of all at index {problem.evaluator.frame.index[row]}, which the "
+            "location fits exactly. Simplify the dispersion, or use a family with lighter tails."
+        )
+    if maximum.step is None:
+        return f"{cause}. Try other start values."
+    moves = check_point(problem, maximum.theta, "At the last step").moves
+    effects = np.linalg.norm(moves @ np.linalg.inv(problem.transform), axis=0)
+    sizes = np.abs(problem.transform @ maximum.step) * effects
+    moving = listing(np.array(problem.names())[sizes >= 0.1 * sizes.max()])
+    return (
+        f"{cause}, and {moving} kept moving. Look for a level with no failures, try other start "
+        "values, or simplify the model."
+    )

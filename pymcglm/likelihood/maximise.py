@@ -1,0 +1,137 @@
+"""Maximise a likelihood over an affine subspace, by safeguarded Newton steps."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats
+from pymcglm.likelihood.model import Model, Point
+
+Stop = Literal["converged", "collapsed", "diverging", "stuck", "limit", "invalid"]
+
+MAX_ITER = 300
+_TOL = 1e-9  # in standard errors
+_ROUNDING_FLOOR = 1e-5
+_COLLAPSED = np.log(1e-7)
+_SMOOTHING = np.logspace(0, -9, 10)
+_RESTARTS = 24
+
+
+@dataclass(frozen=True)
+class Maximum:
+    theta: Floats
+    loglik: float
+    stop: Stop
+    iterations: int = 0
+    step: Floats | None = None
+
+
+def maximise(model: Model, start: Floats, free: Floats | None = None) -> Maximum:
+    """Search start + free @ anything. A density with a cusp is smoothed, less at each stage."""
+    free = np.eye(model.size) if free is None else free
+    if not model.family._rough:
+        return _newton(model, start, free, 0.0, _TOL)
+    if not model.family._multimodal:
+        return _sharpen(model, start, free, _SMOOTHING)
+    candidates = [_sharpen(model, start, free, _SMOOTHING[3:5]), *_restarts(model, start, free)]
+    return max(candidates, key=lambda each: (each.stop == "converged", each.loglik))
+
+
+def _sharpen(model: Model, theta: Floats, free: Floats, stages: Floats) -> Maximum:
+    iterations = 0
+    for smoothing in stages[:-1]:
+        stage = _newton(model, theta, free, smoothing, 1e-3 * np.sqrt(smoothing))
+        theta, iterations = stage.theta, iterations + stage.iterations
+        if stage.stop in ("collapsed", "invalid"):
+            return stage
+    final = _newton(model, theta, free, 0.0 if model.family._multimodal else stages[-1], _TOL)
+    return Maximum(final.theta, final.loglik, final.stop, iterations + final.iterations, final.step)
+
+
+def _restarts(model: Model, start: Floats, free: Floats) -> list[Maximum]:
+    """Each pattern of residual signs has its own maximum, so try several, from a fixed seed."""
+    point, rng = model.evaluate(start, 1.0), np.random.default_rng(0)
+    axes = None if point is None else _unit_directions(point, free)
+    if point is None or axes is None:
+        return []
+    z = np.abs(model.family._quantile(np.array([0.25])))[0]
+    count = _RESTARTS if len(point.log_scale) <= 1000 else 2
+    location = np.linalg.norm(point.moves[: len(point.log_scale)] @ axes, axis=0)
+    shifts = rng.normal(size=(count, axes.shape[1])) * location @ axes.T * 1.5 * z
+    stages = z * np.array([0.5, 0.15, 0])
+    return [_sharpen(model, start + shift, free, stages) for shift in [0 * start, *shifts]]
+
+
+def _unit_directions(point: Point, free: Floats) -> Floats | None:
+    """A basis of the free directions that is orthonormal in its effect on the units."""
+    moves = point.moves @ free
+    gram = moves.T @ moves
+    lengths = np.sqrt(np.diag(gram))
+    if not (lengths > 0).all() or not np.isfinite(lengths).all():
+        return None
+    sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    return (free / lengths) @ (axes / np.sqrt(np.maximum(sizes, 1e-15)))
+
+
+def _newton(model: Model, theta: Floats, free: Floats, smoothing: float, tol: float) -> Maximum:
+    point = model.evaluate(theta, smoothing)
+    if point is None:
+        return Maximum(theta, -np.inf, "invalid")
+    if not free.size:
+        return Maximum(theta, point.loglik, "converged")
+    typical, rows = np.median(point.log_scale), len(point.log_scale)
+    stop: Stop = "limit"
+    step, previous, iteration = None, np.inf, 0
+    for iteration in range(MAX_ITER):  # noqa: B007 - reported after the loop
+        if point.log_scale.min() < typical + _COLLAPSED and _collapsed(model, point):
+            stop = "collapsed"
+            break
+        if (axes := _unit_directions(point, free)) is None:
+            stop = "stuck"
+            break
+        bends, turn = linalg.eigh(axes.T @ point.curvature @ axes, check_finite=False)
+        concave = bends[0] > 0
+        # Where the surface curves upwards, go uphill about as far as a scoring step would.
+        bends = np.where(bends > 0, np.maximum(bends, 1e-13), np.maximum(-bends, 0.05))
+        slopes = point.score @ axes @ turn
+        step, distance = axes @ (turn @ (slopes / bends)), np.sqrt(slopes @ (slopes / bends))
+        moves = np.abs(point.moves @ step)
+        stalled = previous / 2 < distance < _ROUNDING_FLOOR
+        if distance < tol or stalled:
+            # Under a likelihood that only levels off, the gain vanishes but the steps do not.
+            flat = moves.max() > 0.05 and not model.family._rough
+            stop = "diverging" if flat else "converged"
+            if concave or flat or model.family._rough:
+                break
+            step = axes @ turn[:, 0]  # a saddle, as symmetric data can give: leave it
+            stop, distance = "limit", 0.0
+        previous = distance
+        length = min(1.0, 3 / max(moves[rows:].max(), 1e-300))
+        if (moved := _uphill(model, point, length * step, smoothing)) is None:
+            stop = "converged" if distance < 1e-4 and (concave or model.family._rough) else "stuck"
+            break
+        point = moved
+    if stop != "converged" and _collapsed(model, point):
+        stop = "collapsed"
+    return Maximum(point.theta, point.loglik, stop, iteration, step)
+
+
+def _collapsed(model: Model, point: Point) -> bool:
+    """A scale has shrunk to nothing beside the others, or beside the data's own rounding."""
+    lowest, values = point.log_scale.min(), model.scheme.values
+    beside_others = lowest < point.log_scale.max() + _COLLAPSED / 2 * (
+        1 + model.family._scale_power
+    )
+    return bool(beside_others or np.exp(lowest) < 1e-11 * np.abs(values).max())
+
+
+def _uphill(model: Model, point: Point, step: Floats, smoothing: float) -> Point | None:
+    rounding = 1e-14 * (abs(point.loglik) + len(point.log_scale))
+    for _ in range(60):
+        trial, gain = model.evaluate(point.theta + step, smoothing), point.score @ step
+        if trial is not None and trial.loglik >= point.loglik + 1e-4 * gain - rounding:
+            return trial
+        step = step / 3
+    return None

@@ -1,0 +1,108 @@
+"""A starting point from the moment fit: least squares for the location, then one dispersion."""
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError
+from pymcglm.design.rank import dependencies, describe_dependencies, triangular_factor
+from pymcglm.likelihood.extreme_value import Minima
+from pymcglm.likelihood.links import as_mean_link
+from pymcglm.likelihood.model import Model, Point
+from pymcglm.likelihood.predictors import Linear
+from pymcglm.likelihood.problem import Problem
+from pymcglm.moments.covariance_links import COVARIANCE_LINKS
+from pymcglm.moments.independent import fit_independent
+from pymcglm.moments.outcome import Form, Outcome
+from pymcglm.moments.variances import VARIANCES
+from pymcglm.structures.grouped import Identity
+
+
+def starting_point(problem: Problem) -> Floats:
+    model, theta = problem.model, np.nan_to_num(problem.given)
+    with np.errstate(all="ignore"):
+        theta[model.location.index] = _least_squares(problem, theta)
+        residuals = model.scheme.values - model.location_and_scale(theta)[0]
+        if np.abs(residuals).max() <= 1e-11 * np.abs(model.scheme.values).max():
+            raise InputError(
+                f"The formula fits '{problem.response}' exactly, so the dispersion collapses and "
+                "the likelihood is unbounded. Remove terms."
+            )
+        if isinstance(model.dispersion, Linear):
+            theta[model.dispersion.index] = _one_dispersion(model, model.dispersion, residuals)
+    check_point(problem, theta, "At the start")
+    return theta
+
+
+def _least_squares(problem: Problem, theta: Floats) -> Floats:
+    model, part = problem.model, problem.model.location
+    if isinstance(part, Linear):
+        link, plain = as_mean_link(model.link), COVARIANCE_LINKS["identity"]
+        form = Form(link, VARIANCES["constant"], plain, np.zeros(0))
+        outcome = Outcome(
+            problem.response, form, model.scheme.values, None, part.source, Identity(), [], None
+        )
+        return fit_independent(outcome, None).working
+    from scipy.optimize import least_squares
+
+    first = model.location_jet(theta)
+    undefined = ~np.isfinite(first.value) | ~np.isfinite(first.gradient).all(axis=1)
+    advice = "Give start values at which it has a value and a slope."
+    problem.evaluator.refuse(
+        part.expression.node, problem.rows[undefined], "is undefined at the start", advice
+    )
+
+    def jet_at(own: Floats) -> tuple[Floats, Floats]:
+        trial = theta.copy()
+        trial[part.index] = own
+        jet = model.location_jet(trial)
+        return jet.value - model.scheme.values, np.nan_to_num(jet.gradient)
+
+    return least_squares(
+        lambda own: jet_at(own)[0],
+        theta[part.index],
+        lambda own: jet_at(own)[1],
+        x_scale="jac",
+        ftol=1e-4,
+        gtol=None,
+        max_nfev=200,
+    ).x
+
+
+def _one_dispersion(model: Model, part: Linear, residuals: Floats) -> Floats:
+    family = model.family
+    if isinstance(family, Minima):
+        # Wide enough that no exp(z) overflows, whatever the outliers.
+        scale = max(residuals.std(), np.abs(residuals).max() / 10)
+    else:
+        reach = family._quantile(np.array([0.84, 1 - 0.5 / len(residuals)]))
+        scale = max(residuals.std() / reach[0], np.abs(residuals).max() / reach[1] / 1.5)
+    eta = model.dispersion_link.predictor(
+        np.full(len(residuals), scale ** (1 / family._scale_power))
+    )
+    offset = 0 if part.source.offset is None else part.source.offset
+    return part.source.basis.T @ (eta - offset) / len(residuals)
+
+
+def check_point(problem: Problem, theta: Floats, where: str) -> Point:
+    """Refuse a point that has no likelihood, or where the parameters are not identified."""
+    model = problem.model
+    point = model.evaluate(theta, 1.0)
+    if point is None:
+        bad = np.flatnonzero(~(model.location_and_scale(theta)[1] > 0))
+        if len(bad):
+            raise InputError(
+                f"{where}, the {model.dispersion_link.name} link makes the dispersion negative or "
+                f"undefined in {len(bad)} rows, first at index "
+                f"{problem.evaluator.frame.index[problem.rows[bad[0]]]}. Use dispersion_link='log', "
+                "give the dispersion an intercept, or change the values."
+            )
+        raise InputError(f"{where}, the likelihood of '{problem.response}' is zero or undefined.")
+    return point
+
+
+def check_identified(problem: Problem, point: Point) -> None:
+    if found := dependencies(triangular_factor(point.moves), problem.names()):
+        raise InputError(
+            "The parameters are not identified: in its effect on the fit, "
+            f"{describe_dependencies(found, 'is nothing')}. Remove one, or change the start."
+        )

@@ -1,0 +1,53 @@
+"""The printed summary of a likelihood model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymcglm.display.table import Summary, Table
+from pymcglm.likelihood.fitted import is_weibull
+from pymcglm.likelihood.problem import Problem, Statement
+
+_MOST_SETTINGS = 12
+
+
+def summarise(
+    statement: Statement,
+    problem: Problem,
+    tidy: pd.DataFrame,
+    notes: Sequence[str],
+    by_row: pd.DataFrame,
+) -> Summary:
+    model, used = problem.model, len(problem.rows)
+    facts = [
+        f"Location: {statement.formula}, with the {model.link.name} link.",
+        f"Dispersion: {statement.dispersion}, with the {model.dispersion_link.name} link.",
+        f"Rows: {used:,} used, {len(statement.frame) - used:,} dropped as incomplete.",
+    ]
+    if statement.censoring is not None:
+        facts.append(f"Censoring: {model.scheme.label}; {model.scheme.observed.sum():,} failures.")
+    title = f"Likelihood model of {problem.response}: {model.family!r}"
+    shown = tidy.assign(term=problem.names())
+    shown = shown.drop(columns=["response", "kind", "code", "conf_low", "conf_high"])
+    tables = [
+        Table(pd.DataFrame(), title, [*notes[:1], *facts, *notes[1:]]),
+        Table(shown, "Estimates, with Wald tests", tidy.attrs["notes"][:1]),
+    ]
+    if is_weibull(model):
+        tables.append(_weibull_table(problem, by_row[["weibull_shape", "weibull_scale"]]))
+    return Summary(tables)
+
+
+def _weibull_table(problem: Problem, by_row: pd.DataFrame) -> Table:
+    model, evaluator = problem.model, problem.evaluator
+    nodes = model.location.needs() + model.dispersion.needs()
+    columns = list(dict.fromkeys(name for node in nodes for name in evaluator.columns(node)))
+    settings = evaluator.frame[columns].iloc[problem.rows].reset_index(drop=True)
+    first = np.flatnonzero(~settings.duplicated()) if columns else np.array([0])
+    title = f"Weibull shape and scale of exp({problem.response})"
+    if len(first) > _MOST_SETTINGS:
+        spread = by_row.agg(["min", "median", "max"]).rename_axis("over the rows").reset_index()
+        return Table(spread, title, ["fitted_parameters() gives them for every row."])
+    frame = pd.concat([settings, by_row.reset_index(drop=True)], axis=1).iloc[first]
+    return Table(frame.reset_index(drop=True), title)

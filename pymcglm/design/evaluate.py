@@ -197,7 +197,8 @@ class Evaluator:
         state = self.states.setdefault(label, {})
         try:
             inspect.signature(FUNCTIONS[name]).bind(state, *args, **keywords)
-            return FUNCTIONS[name](state, *args, **keywords)
+            value = FUNCTIONS[name](state, *args, **keywords)
+            return np.asarray(value) if isinstance(value, np.generic) else value
         except (TypeError, ValueError) as error:
             raise InputError(f"Cannot compute '{label}': {str(error).rstrip('.')}.") from None
 

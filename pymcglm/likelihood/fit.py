@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymcglm._arrays import Floats
 from pymcglm._errors import ConvergenceWarning, check_choice, listing, suggests_keywords, warn
 from pymcglm._threads import serial_blas
 from pymcglm.design.evaluate import UserFunctions
@@ -13,6 +14,7 @@ from pymcglm.design.table import as_frame
 from pymcglm.likelihood.censoring import Censoring
 from pymcglm.likelihood.families import Family, read_family
 from pymcglm.likelihood.maximise import Maximum, maximise
+from pymcglm.likelihood.predictors import Linear
 from pymcglm.likelihood.problem import EXTREMES, Problem, Statement, prepare, with_family
 from pymcglm.likelihood.ratio import STOPS
 from pymcglm.likelihood.result import LikelihoodResult
@@ -109,7 +111,7 @@ def _fit(statement: Statement) -> LikelihoodResult:
         if problem.model.family._profiled:
             problem = with_family(problem, _profile_shape(problem))
         maximum = _maximum(problem)
-        failure = None if maximum.stop == "converged" else _explain(problem, maximum)
+        failure = _explain(problem, maximum)
         result = LikelihoodResult(statement, problem, maximum, failure)
     if failure:
         warn(f"The fit did not converge. {failure}", ConvergenceWarning)
@@ -149,14 +151,40 @@ def _profile_shape(problem: Problem) -> Family:
     return family._with_shape(shape)
 
 
-def _explain(problem: Problem, maximum: Maximum) -> str:
-    cause = STOPS[maximum.stop].capitalize()
+def _collapsible_row(problem: Problem, theta: Floats) -> int | None:
+    """A row among some that have a dispersion to themselves, and that the location can fit.
+
+    Their dispersion can then shrink to nothing, so any maximum that was found is only local.
+    """
+    model = problem.model
+    if not isinstance(model.dispersion, Linear) or len(model.dispersion.index) == 1:
+        return None
+    basis = model.dispersion.source.basis
+    leverage = np.sum(basis**2, axis=1) / len(basis)
+    candidates = np.flatnonzero(leverage > 0.999 / len(model.location.index))
+    gradient = model.location.jet(theta, candidates).gradient
+    for row in candidates:
+        alike = np.abs(basis[candidates] - basis[row]).max(axis=1) < 1e-8
+        count, observed = alike.sum(), model.scheme.observed[candidates[alike]].all()
+        own = count * leverage[row] > 1 - 1e-8
+        if own and observed and np.linalg.matrix_rank(gradient[alike], rtol=1e-9) == count:
+            return int(row)
+    return None
+
+
+def _explain(problem: Problem, maximum: Maximum) -> str | None:
+    row = _collapsible_row(problem, maximum.theta)
     if maximum.stop == "collapsed":
-        row = problem.rows[np.argmin(problem.model.location_and_scale(maximum.theta)[1])]
+        row = int(np.argmin(problem.model.location_and_scale(maximum.theta)[1]))
+    if row is not None:
         return (
-            f"{cause}, most of all at index {problem.evaluator.frame.index[row]}, which the "
-            "location fits exactly. Simplify the dispersion, or use a family with lighter tails."
+            "The likelihood is unbounded: the location can fit the row at index "
+            f"{problem.evaluator.frame.index[problem.rows[row]]} exactly, and the dispersion can "
+            "collapse there. Simplify the dispersion, or use a family with lighter tails."
         )
+    if maximum.stop == "converged":
+        return None
+    cause = STOPS[maximum.stop].capitalize()
     if maximum.step is None:
         return f"{cause}. Try other start values."
     moves = check_point(problem, maximum.theta, "At the last step").moves

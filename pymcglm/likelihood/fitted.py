@@ -99,7 +99,9 @@ def residuals(model: Model, theta: Floats, kind: str, seed: Any) -> Floats:
         return raw if kind == "raw" else raw / scale
     below, above = model.family._below_and_above(sign * raw / scale)
     # A censored value lies somewhere in a tail: draw where (Dunn and Smyth 1996).
-    share = np.where(scheme.observed, 1.0, np.random.default_rng(seed).uniform(size=len(raw)))
+    # From a child stream, because the same seed may have simulated these very data.
+    rng = np.random.default_rng(seed).spawn(1)[0]
+    share = np.where(scheme.observed, 1.0, rng.uniform(size=len(raw)))
     if scheme.mirrors or sign > 0:
         below, above = below + above * (1 - share), above * share
     else:

@@ -59,7 +59,8 @@ def _restarts(model: Model, start: Floats, free: Floats) -> list[Maximum]:
     z = np.abs(model.family._quantile(np.array([0.25])))[0]
     count = _RESTARTS if len(point.log_scale) <= 1000 else 2
     location = np.linalg.norm(point.moves[: len(point.log_scale)] @ axes, axis=0)
-    shifts = rng.normal(size=(count, axes.shape[1])) * location @ axes.T * 1.5 * z
+    shifts = rng.normal(size=(count, axes.shape[1])) * location @ axes.T
+    shifts *= z * np.geomspace(1, 12, count)[:, None]
     stages = z * np.array([0.5, 0.15, 0])
     return [_sharpen(model, start + shift, free, stages) for shift in [0 * start, *shifts]]
 

@@ -80,12 +80,12 @@ def test_laplace_is_least_absolute_deviations(trial):
 def test_kotz_finds_the_highest_of_its_maxima():
     for seed in range(10):
         y = np.random.default_rng(seed).normal(size=12)
-        residuals = y - np.linspace(-3, 3, 20001)[:, None]
+        residuals = y - np.linspace(-8, 8, 40001)[:, None]
         profile = 2 * np.log(residuals**2).sum(axis=1) - 12 * 2.5 * np.log(
             (residuals**2).sum(axis=1)
         )
         fit = symmetric("y ~ 1", {"y": y}, family=pm.Kotz(3))
-        assert_allclose(fit.params.iloc[0], np.linspace(-3, 3, 20001)[profile.argmax()], atol=1e-3)
+        assert_allclose(fit.params.iloc[0], np.linspace(-8, 8, 40001)[profile.argmax()], atol=1e-3)
 
 
 def test_a_profiled_shape_equals_scipy():

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats
+from pymcglm.likelihood.families import Kotz
 from pymcglm.likelihood.model import Model, Point
+from pymcglm.likelihood.sign_search import promising_moves
 
 Stop = Literal["converged", "collapsed", "diverging", "stuck", "limit", "invalid"]
 
@@ -16,7 +18,6 @@ _TOL = 1e-9  # in standard errors
 _ROUNDING_FLOOR = 1e-5
 _COLLAPSED = np.log(1e-7)
 _SMOOTHING = np.logspace(0, -9, 10)
-_RESTARTS = 24
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,21 @@ def maximise(model: Model, start: Floats, free: Floats | None = None) -> Maximum
         return _newton(model, start, free, 0.0, _TOL)
     if not model.family._multimodal:
         return _sharpen(model, start, free, _SMOOTHING)
-    candidates = [_sharpen(model, start, free, _SMOOTHING[3:5]), *_restarts(model, start, free)]
-    return max(candidates, key=lambda each: (each.stop == "converged", each.loglik))
+    centre = np.abs(model.family._quantile(np.array([0.25])))[0]
+    best = better(
+        _newton(model, start, free, 0.0, _TOL),
+        _sharpen(model, start, free, centre * np.array([0.5, 0.15, 0])),
+    )
+    while True:
+        previous = best
+        for other in _other_signs(model, best.theta, free):
+            best = better(best, _newton(model, other, free, 0.0, _TOL))
+        if not best.loglik > previous.loglik + 1e-6:
+            return best
+
+
+def better(first: Maximum, second: Maximum) -> Maximum:
+    return max(first, second, key=lambda m: (m.stop == "converged", m.stop != "invalid", m.loglik))
 
 
 def _sharpen(model: Model, theta: Floats, free: Floats, stages: Floats) -> Maximum:
@@ -46,23 +60,27 @@ def _sharpen(model: Model, theta: Floats, free: Floats, stages: Floats) -> Maxim
         theta, iterations = stage.theta, iterations + stage.iterations
         if stage.stop in ("collapsed", "invalid"):
             return stage
-    final = _newton(model, theta, free, 0.0 if model.family._multimodal else stages[-1], _TOL)
+    final = _newton(model, theta, free, stages[-1], _TOL)
     return Maximum(final.theta, final.loglik, final.stop, iterations + final.iterations, final.step)
 
 
-def _restarts(model: Model, start: Floats, free: Floats) -> list[Maximum]:
-    """Each pattern of residual signs has its own maximum, so try several, from a fixed seed."""
-    point, rng = model.evaluate(start, 1.0), np.random.default_rng(0)
-    axes = None if point is None else _unit_directions(point, free)
-    if point is None or axes is None:
+def _other_signs(model: Model, theta: Floats, free: Floats) -> list[Floats]:
+    point, family = model.evaluate(theta), model.family
+    axes = None if point is None or not free.size else _unit_directions(point, free)
+    if point is None or axes is None or not isinstance(family, Kotz):
         return []
-    z = np.abs(model.family._quantile(np.array([0.25])))[0]
-    count = _RESTARTS if len(point.log_scale) <= 1000 else 2
-    location = np.linalg.norm(point.moves[: len(point.log_scale)] @ axes, axis=0)
-    shifts = rng.normal(size=(count, axes.shape[1])) * location @ axes.T
-    shifts *= z * np.geomspace(1, 12, count)[:, None]
-    stages = z * np.array([0.5, 0.15, 0])
-    return [_sharpen(model, start + shift, free, stages) for shift in [0 * start, *shifts]]
+    of_location, of_scale = np.split(point.moves @ axes, 2)
+    directions, sizes, turn = np.linalg.svd(of_location, full_matrices=False)
+    moving = sizes > 0.7
+    if not moving.any():
+        return []
+    mean, scale = model.location_and_scale(theta)
+    z, widen = (model.scheme.values - mean) / scale, axes @ of_scale.sum(axis=0)
+    shift = axes @ turn[moving].T / sizes[moving]
+    return [
+        theta + shift @ move + widen * np.log(square / np.mean(z**2)) / 2
+        for move, square in promising_moves(z, directions[:, moving], family.N - 1)
+    ]
 
 
 def _unit_directions(point: Point, free: Floats) -> Floats | None:

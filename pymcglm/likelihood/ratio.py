@@ -11,7 +11,7 @@ from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_choice
 from pymcglm._repeat import repeat
 from pymcglm.likelihood.cumulants import expansion
-from pymcglm.likelihood.maximise import Maximum, maximise
+from pymcglm.likelihood.maximise import Maximum, better, maximise
 from pymcglm.likelihood.model import Model
 from pymcglm.likelihood.problem import Problem
 from pymcglm.likelihood.start import check_point
@@ -93,18 +93,14 @@ def restrict(
     far = gap @ gap > 0.25 * len(model.scheme.values) or not np.isnan(problem.given).all()
     best = maximise(model, theta + shift, free)
     if far or best.stop != "converged":
-        best = _better(best, maximise(model, theta + direct, free))
+        best = better(best, maximise(model, theta + direct, free))
     if best.stop != "converged":
-        best = _better(best, _walk(model, theta, shift, free))
+        best = better(best, _walk(model, theta, shift, free))
     if best.stop == "invalid":
         check_point(problem, theta + direct, f"Under '{label}'")
     if best.stop != "converged":
         raise InputError(f"The model cannot be fitted under '{label}': {STOPS[best.stop]}.")
     return Restricted(best, free)
-
-
-def _better(first: Maximum, second: Maximum) -> Maximum:
-    return max(first, second, key=lambda m: (m.stop == "converged", m.stop != "invalid", m.loglik))
 
 
 def _walk(model: Model, theta: Floats, shift: Floats, free: Floats) -> Maximum:

@@ -136,7 +136,8 @@ class LikelihoodResult(Result):
 
     def _shape_note(self) -> list[str]:
         note = f"Profile likelihood chose {self.family!r}; errors and tests take it as known."
-        return [note] * self._profiled
+        search = "This likelihood has many maxima; a search found the best, but cannot prove it."
+        return [note] * self._profiled + [search] * self.family._multimodal
 
     def _check_converged(self, what: str) -> None:
         if not self.converged:

@@ -34,9 +34,11 @@ def promising_moves(z: Floats, directions: Floats, power: float) -> list[tuple[F
             heights = power * np.log(squares).mean(axis=2) - (power + 0.5) * np.log(
                 squares.mean(axis=2)
             )
-        best = np.nan_to_num(heights, nan=-np.inf).argmax(axis=1)
-        shifts += steps[np.arange(chains), best, None] * lines
-    ranked = shifts[np.argsort(-heights[np.arange(chains), best])]
+        heights = np.nan_to_num(heights, nan=-np.inf)
+        tried = shifts[:, None] + steps[:, :, None] * lines[:, None]
+        shifts = tried[np.arange(chains), heights.argmax(axis=1)]
+    # A cell was judged at one point only, so the runners-up are offered too.
+    ranked = tried.reshape(-1, size)[np.argsort(-heights.ravel())[: 6 * chains]]
     residuals = z - ranked @ directions.T
     distinct = np.sort(np.unique(residuals > 0, axis=0, return_index=True)[1])[:_KEPT]
     return [(ranked[j], float(np.mean(residuals[j] ** 2))) for j in distinct]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymcglm import FitWarning, McGLMResult
 from pymcglm import rcompat as r
+from pymcglm.rcompat.checking import records
 from validation.answers import Case
 
 
@@ -36,12 +37,6 @@ def fit_call(call: dict[str, Any], data: pd.DataFrame, with_controls: bool = Tru
         return r.mcglm(**arguments, data=data)
 
 
-def _records(tables: Any) -> Any:
-    if isinstance(tables, pd.DataFrame):
-        return tables.to_dict("records")
-    return [_records(table) for table in tables]
-
-
 def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
     """For each key that saved results may have, a function that computes ours."""
     checks, tidy = case.get("checks") or {}, fit.tidy()
@@ -53,7 +48,7 @@ def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Ca
     added = checks.get("sic_matrices", [])
 
     def quiet(name: str, *arguments: Any) -> Any:
-        return _records(getattr(r, name)(fit, *arguments, verbose=False))
+        return records(getattr(r, name)(fit, *arguments, verbose=False))
 
     def of_table(name: str) -> Callable[[], Any]:
         return lambda: quiet(name)
@@ -73,9 +68,9 @@ def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Ca
         "standardized_residuals_head": lambda: (
             r.residuals(fit, "standardized").head(10).to_numpy().tolist()
         ),
-        "gof": lambda: _records(r.gof(fit)),
+        "gof": lambda: records(r.gof(fit)),
         "ESS": lambda: r.ESS(fit, verbose=False)["ESS"],
-        "mc_manova": lambda: _records(r.mc_manova(fit)),
+        "mc_manova": lambda: records(r.mc_manova(fit)),
         "mc_multcomp": lambda: [quiet("mc_multcomp", [each] * count, data) for each in effects],
         "mc_mult_multcomp": lambda: [quiet("mc_mult_multcomp", each, data) for each in effects],
         "mc_linear_hypothesis": lambda: [
@@ -85,20 +80,18 @@ def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Ca
             "mc_anova_dispersion", [groups] * count, [names] * count
         ),
         "mc_manova_dispersion": lambda: quiet("mc_manova_dispersion", groups, names),
-        "mc_anova_disp": lambda: _records(r.mc_anova_disp(fit, [groups] * count, [names] * count)),
-        "mc_manova_disp": lambda: _records(r.mc_manova_disp(fit, groups, names)),
-        "mc_conditional_test": lambda: _records(
-            r.mc_conditional_test(fit, **checks["conditional"])
-        ),
-        "mc_compute_rho": lambda: _records(r.mc_compute_rho(fit)),
+        "mc_anova_disp": lambda: records(r.mc_anova_disp(fit, [groups] * count, [names] * count)),
+        "mc_manova_disp": lambda: records(r.mc_manova_disp(fit, groups, names)),
+        "mc_conditional_test": lambda: records(r.mc_conditional_test(fit, **checks["conditional"])),
+        "mc_compute_rho": lambda: records(r.mc_compute_rho(fit)),
         "mc_robust_std": lambda: r.mc_robust_std(fit, cluster)["Std.Error"].tolist(),
         "mc_bias_corrected_std": lambda: r.mc_bias_corrected_std(fit, cluster)[
             "Std.Error"
         ].tolist(),
         "GOSHO": lambda: r.GOSHO(fit, cluster, verbose=False)["Gosho"],
         "RJC": lambda: r.RJC(fit, cluster, verbose=False)["RJC"],
-        "mc_sic": lambda: _records(r.mc_sic(fit, checks["sic_scope"], data, 1)),
-        "mc_sic_covariance": lambda: _records(
+        "mc_sic": lambda: records(r.mc_sic(fit, checks["sic_scope"], data, 1)),
+        "mc_sic_covariance": lambda: records(
             r.mc_sic_covariance(fit, build_matrices(added, data), range(len(added)), data)
         ),
     }

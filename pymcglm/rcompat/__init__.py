@@ -18,6 +18,7 @@ from pymcglm.rcompat.builders import (
     mc_rw,
     mc_twin,
 )
+from pymcglm.rcompat.checking import crosscheck
 from pymcglm.rcompat.criteria import (
     ESS,
     GOSHO,
@@ -60,6 +61,7 @@ __all__ = [
     "anova",
     "coef",
     "confint",
+    "crosscheck",
     "fitted",
     "gof",
     "mc_anova_I",

@@ -23,7 +23,6 @@ from pymcglm.design.table import as_frame, get_series, read_column
 from pymcglm.design.values import Factor, as_factor, level_label
 from pymcglm.structures.base import Structure, group_codes
 from pymcglm.structures.grouped import Heteroscedastic, Identity
-from pymcglm.structures.matrices import Component, Diagonal, Sparse
 from pymcglm.structures.related import CAR, Twin, adjacency_matrix, is_dizygotic
 from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
 
@@ -39,16 +38,10 @@ def _on_all_rows(matrices: Sequence[Any], rows: Ints, size: int) -> Matrices:
     return [sparse.csr_array(spread.T @ matrix @ spread + marks) for matrix in matrices]
 
 
-def _as_sparse(component: Component) -> Any:
-    matrix = component.matrix
-    assert isinstance(matrix, Diagonal | Sparse)
-    return sparse.diags_array(matrix.values) if isinstance(matrix, Diagonal) else matrix.values
-
-
 def _build(structure: Structure, data: Any) -> Matrices:
     evaluator = Evaluator(as_frame(data))
     rows = evaluator.complete_rows(structure._needs(evaluator))
-    matrices = [_as_sparse(part) for part in structure._components(evaluator, rows)]
+    matrices = [part.matrix.to_sparse() for part in structure._components(evaluator, rows)]
     return _on_all_rows(matrices, rows, len(evaluator.frame))
 
 
@@ -180,7 +173,7 @@ def mc_twin(
     repeated = rows[pd.Series(individuals).duplicated().to_numpy()]
     evaluator.refuse(Name(twin_id), repeated, "is repeated within a pair")
     model = Twin(id, type, "CE" if structure in free else str(structure))
-    matrices = [_as_sparse(part) for part in model._components(evaluator, rows)]
+    matrices = [part.matrix.to_sparse() for part in model._components(evaluator, rows)]
     if structure in free:
         unit, between = matrices[0], matrices[1] - matrices[0]
         dizygotic = sparse.diags_array(is_dizygotic(type, evaluator, rows).astype(float))

@@ -18,7 +18,7 @@ from pymcglm._errors import (
 from pymcglm.design.formula import split_formula
 from pymcglm.design.syntax import deparse
 from pymcglm.moments.fit import MAX_ITER, TOL, fit_problem, state
-from pymcglm.moments.independent import fit_independent, row_variance
+from pymcglm.moments.independent import fit_independent, row_variance, start_powers
 from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.problem import Problem, prepare
 from pymcglm.moments.result import McGLMResult
@@ -202,7 +202,10 @@ def mc_initial_values(
     """
     arguments = link, variance, covariance, offset, Ntrial, contrasts
     responses = _responses(linear_pred, matrix_pred, *arguments)
-    outcomes = prepare(state(responses, data, None, None, True, "r")).model.outcomes
+    return initial_values(prepare(state(responses, data, None, None, True, "r")).model.outcomes)
+
+
+def initial_values(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     regression, tau = zip(*map(_initial_values, outcomes), strict=True)
     powers = [len(outcome.form.variance.bases) for outcome in outcomes]
     return {
@@ -218,7 +221,7 @@ def _initial_values(outcome: Outcome) -> tuple[Floats, Floats]:
     if form.variance.added_power is not None:
         outcome = replace(outcome, form=replace(form, variance=VARIANCES["tweedie"]))
     fit = fit_independent(outcome, None, tol=1e-10)
-    variance = row_variance(outcome, fit.mean, np.ones(len(form.variance.bases)))
+    variance = row_variance(outcome, fit.mean, start_powers(outcome))
     pearson = np.sum((outcome.values - fit.mean) ** 2 / variance)
     dispersion = pearson / (len(variance) - len(fit.working)) if outcome.trials is None else 1.0
     tau = np.full(len(outcome.components), 0.1 if form.covariance.name == "expm" else 0.0)

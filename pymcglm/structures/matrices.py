@@ -17,6 +17,8 @@ class Matrix(Protocol):
 
     def times(self, vector: Floats) -> Floats: ...
 
+    def to_sparse(self) -> sparse.csr_array: ...
+
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         """The (m, m, B) blocks on the (m, B) rows; `position` is each row's place in its block."""
 
@@ -39,6 +41,9 @@ class Diagonal:
 
     def times(self, vector: Floats) -> Floats:
         return self.values * vector
+
+    def to_sparse(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.diags_array(self.values))
 
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         return np.eye(len(rows))[:, :, None] * self.values[rows]
@@ -66,6 +71,11 @@ class GroupProduct:
             return half(self.left, self.left)
         return (half(self.left, self.right) + half(self.right, self.left)) / 2
 
+    def to_sparse(self) -> sparse.csr_array:
+        places = np.arange(len(self.groups)), self.groups
+        half = sparse.csr_array((self.left, places)) @ sparse.csr_array((self.right, places)).T
+        return sparse.csr_array((half + half.T) / 2)
+
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         groups = self.groups[rows]
         product = self.left[rows][:, None] * self.right[rows] * (groups[:, None] == groups)
@@ -88,6 +98,9 @@ class Sparse:
 
     def times(self, vector: Floats) -> Floats:
         return self.values @ vector
+
+    def to_sparse(self) -> sparse.csr_array:
+        return self.values
 
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         size, count = rows.shape

@@ -1,0 +1,119 @@
+"""Call R through rpy2. Only its low-level interface is used, which 3.5 and 3.6 share, and which
+the conversion rules of the user's own rpy2 code do not touch."""
+
+import functools
+import importlib.util
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm.design.syntax import Call, Constant, Name
+from pymcglm.design.table import read_column
+from pymcglm.design.values import Factor, Logical
+
+
+class MissingR(ImportError):
+    """R, rpy2 or an R package is not installed. The message says what to install."""
+
+
+@functools.cache
+def _interface() -> Any:
+    if importlib.util.find_spec("rpy2") is None:
+        raise MissingR(
+            "This needs R and rpy2. Install R, then run: pip install 'pymcglm[r]'. With an older "
+            "R, such as 4.2, also run: pip install 'rpy2==3.5.17'."
+        )
+    try:
+        from rpy2 import rinterface
+
+        rinterface.initr()
+    except Exception as error:  # rpy2 raises many kinds, by version and platform
+        raise MissingR(
+            f"rpy2 could not start R ({error}). Install R and put it on the PATH, or set R_HOME. "
+            "rpy2 3.6 does not load on older versions of R, such as 4.2: there, run "
+            "pip install 'rpy2==3.5.17'."
+        ) from None
+    return rinterface
+
+
+class RSession:
+    """R functions from our own source files, called with Python values."""
+
+    def __init__(self, *sources: str) -> None:
+        self.r = r = _interface()
+        self.scope = r.baseenv["new.env"](parent=r.globalenv)
+        own = (resources.files(__package__) / "bridge.R").read_text(encoding="utf-8")
+        for source in (own, *sources):
+            r.baseenv["eval"](r.parse(source), self.scope)
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        return self._from_r(self.scope[function](*map(self._to_r, arguments)))
+
+    def version(self, package: str) -> str:
+        """Empty if the package is not installed."""
+        return str(self.call("version_of", package))
+
+    def require(self, package: str) -> str:
+        if not (version := self.version(package)):
+            raise MissingR(
+                f"The R package {package} is not installed. In R, run "
+                f'install.packages("{package}").'
+            )
+        return version
+
+    def _to_r(self, value: Any) -> Any:
+        r = self.r
+        if value is None:
+            return r.NULL
+        if isinstance(value, Name | Constant | Call):
+            return self._to_r(_tree(value))
+        if isinstance(value, pd.DataFrame):
+            return self._to_r({name: _column(value, name) for name in value.columns})
+        if isinstance(value, dict):
+            listed = self._to_r(list(value.values()))
+            return r.baseenv["names<-"](listed, r.StrSexpVector(list(value)))
+        if isinstance(value, list | tuple):
+            return r.ListSexpVector([self._to_r(each) for each in value])
+        if isinstance(value, str):
+            return r.StrSexpVector([value])
+        if isinstance(value, Logical):
+            return r.baseenv["as.logical"](self._to_r(value.values))
+        array = np.atleast_1d(value)
+        numbers = r.FloatSexpVector.from_object(np.ascontiguousarray(array, dtype=float))
+        if array.dtype.kind in "iu" and np.abs(array).max(initial=0) < 2**31:
+            return r.baseenv["as.integer"](numbers)
+        return r.baseenv["as.logical"](numbers) if array.dtype == bool else numbers
+
+    def _from_r(self, value: Any) -> Any:
+        r = self.r
+        if value is r.NULL or isinstance(value, type(r.NULL)):
+            return None
+        if isinstance(value, r.ListSexpVector):
+            items, names = [self._from_r(each) for each in value], r.baseenv["names"](value)
+            return dict(zip(names, items, strict=True)) if self._from_r(names) else items
+        items = list(value)
+        return items[0] if len(items) == 1 else items
+
+
+def _tree(node: Name | Constant | Call) -> dict[str, Any]:
+    if isinstance(node, Name):
+        return {"kind": "name", "value": node.name}
+    if isinstance(node, Constant):
+        value: Any = node.value
+        return {
+            "kind": "constant",
+            "value": int(value) if node.text[-1] == "L" and isinstance(value, float) else value,
+        }
+    names = [""] * len(node.args) + [keyword for keyword, _ in node.keywords]
+    args = [*node.args, *(value for _, value in node.keywords)]
+    return {"kind": "call", "value": node.function, "args": args, "names": names}
+
+
+def _column(frame: pd.DataFrame, name: str) -> dict[str, Any]:
+    value = read_column(frame, name)
+    if not isinstance(value, Factor):
+        return {"values": value}
+    codes = np.where(value.codes < 0, np.nan, value.codes + 1)
+    return {"values": codes, "levels": value.levels, "ordered": value.ordered}

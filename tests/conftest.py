@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pymcglm import datasets
+from pymcglm._threads import serial_blas
 
 settings.register_profile(
     "seeded",
@@ -23,6 +24,13 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 def read_fixture(name):
     return json.loads((FIXTURES / name).read_text(encoding="utf-8"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _small_matrices_on_one_thread():
+    # numpy's and scipy's BLAS threads otherwise spin against each other in the dense oracle.
+    with serial_blas:
+        yield
 
 
 @pytest.fixture

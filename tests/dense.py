@@ -54,7 +54,7 @@ class DenseResponse:
 
 
 def derivative(function, theta, i):
-    step = np.eye(len(theta))[i] * 2e-4
+    step = np.eye(len(theta))[i] * min(2e-4, 1e-5 + abs(theta[i]) / 100)
     near = function(theta + step) - function(theta - step)
     far = function(theta + 2 * step) - function(theta - 2 * step)
     return (8 * near - far) / (12 * step[i])

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from pymcglm import mcglm
 from pymcglm.design.links import LINKS
+from pymcglm.moments import batches
 from pymcglm.moments.fit import state
 from pymcglm.moments.godambe import godambe
 from pymcglm.moments.layout import Layout
@@ -53,8 +54,7 @@ class Both:
 
     def godambe(self):
         problem = self.problem
-        convention, sizes = problem.statement.convention, problem.model.blocks.sizes
-        result = godambe(problem.system, self.equations, convention, sizes)
+        result = godambe(problem.system, self.equations, problem.statement.convention)
         return self.jacobian @ result.covariance @ self.jacobian.T, result.moments
 
     def check_exact_covariance(self, variability):
@@ -76,6 +76,8 @@ def test_estimating_functions_and_sensitivities(seed, convention, correct):
     [
         (3, (12, 12), "slope"),
         (2, (30, 30), "intercept"),
+        (1, (210, 210), "ma"),
+        (1, (200, 200), "known"),
         (40, (2, 2), "known"),
         (40, (9, 9), "slope"),
     ],
@@ -144,3 +146,17 @@ def test_variances_differentiate(variance):
     assert_allclose(variance.log_slope(mu, powers), np.log(ratio) / 2e-6, atol=1e-7)
     change = variance.added(mu + 1e-6) - variance.added(mu - 1e-6)
     assert_allclose(variance.added_slope(mu), change / 2e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_low_rank_of_a_random_intercept_equals_the_dense_form(seed, monkeypatch):
+    monkeypatch.setattr(batches, "LOW_RANK_FROM", 3)
+    groups = 70 if seed < 6 else 6
+    model = random_model(seed, groups, (2, 4), 1, "intercept", free_power=False)
+    both = Both(model)
+    kinds = {type(batch.space).__name__ for batch in both.problem.system.batches}
+    assert ("ExchangeableSpace" in kinds) == ("_tweedie" not in model.dense[0].variance)
+    both.check_equations()
+    dense, moments = both.dense, both.godambe()[1]
+    few = dense.cumulant_variability if moments.startswith("diag") else dense.gaussian_variability
+    both.check_exact_covariance(dense.summed_over(model.data["g"]) if seed < 6 else few())

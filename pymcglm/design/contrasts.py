@@ -34,4 +34,4 @@ def coding(contrast: Any, levels: Sequence[str], factor: str) -> tuple[Floats, l
         "contr.SAS": list(levels[:-1]),
         "contr.poly": [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])][: len(numbers)],
     }
-    return coding_matrix(name, levels), suffixes.get(name, numbers)
+    return coding_matrix(name, len(levels)), suffixes.get(name, numbers)

@@ -3,7 +3,7 @@
 Its parser and evaluator are not used, because they read Python where we must read R.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,13 @@ def combine_terms(symbol: str, left: Terms, right: Terms) -> Terms:
     return [frozenset(int(factor.expr) for factor in term.factors) for term in combined]
 
 
-def coding_matrix(contrast: str, levels: Sequence[str]) -> Floats:
-    """The (levels, levels - 1) matrix of a named contrast."""
-    coding = _CODINGS[contrast]()  # type: ignore[abstract]
-    return np.asarray(coding.get_coding_matrix(list(levels), reduced_rank=True), dtype=float)
+@functools.lru_cache(maxsize=32)
+def coding_matrix(contrast: str, levels: int) -> Floats:
+    """The read-only (levels, levels - 1) matrix of a named contrast."""
+    coding = _CODINGS[contrast]().get_coding_matrix(list(range(levels)), reduced_rank=True)
+    matrix = np.array(coding, dtype=float)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:

@@ -22,9 +22,8 @@ def criteria(fitted: Fitted, weighted: bool) -> Criteria:
     """R ignores the weights in the log-density; `weighted` counts a block as often as its weight."""
     system, layout = fitted.problem.system, fitted.problem.layout
     equations = plain = fitted.equations
-    if not weighted and fitted.problem.model.weights is not None:
-        system = replace(system, batches=[replace(each, weights=None) for each in system.batches])
-        plain = system.assemble(system.sums(fitted.theta), fitted.theta)
+    if not weighted and system.weighted:
+        plain = replace(system, weight_power=0).at(fitted.theta)
     count = len(layout.slots) * plain.sums.rows
     deviance = plain.deviance + count * np.log(2 * np.pi)
     regression = fitted.covariance[: layout.betas, : layout.betas]

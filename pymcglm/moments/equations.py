@@ -6,7 +6,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -14,12 +14,17 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats, Ints
+from pymcglm._threads import thread_map
 from pymcglm.moments import stacks
 from pymcglm.moments.batches import Batch
+from pymcglm.moments.census import Census
 from pymcglm.moments.layout import Layout
 from pymcglm.moments.whitening import Whitened, whiten
 
 T = TypeVar("T")
+
+_WORTH_THREADS = 300_000
+LARGE_BLOCK = 600  # above this, BLAS uses the cores better than threads over batches do
 
 
 class Additive:
@@ -70,17 +75,23 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
     residuals, gradients = flat(white.residuals), flat(white.gradients)
     weighted = residuals if weights is None else flat(white.residuals * weights)
     plain_gram = gradients @ gradients.T
-    quadratic, leverage = [], []
-    for piece in white.pieces:
-        own = white.gradients[layout.slots[piece.target].beta]
-        quadratic.append(stacks.apply(piece.matrix, white.residuals[piece.target]).ravel())
-        leverage.append(flat(stacks.apply(piece.matrix, own)) @ gradients.T)
+    apply, pieces = white.space.apply, white.pieces
+    quadratic = np.array([apply(y.matrix, white.residuals[y.target]).ravel() for y in pieces])
+    # Filled in place and multiplied once: this product is most of the cost of many responses.
+    owns = [white.gradients[layout.slots[y.target].beta] for y in pieces]
+    moved, end = np.empty((sum(map(len, owns)), size, count)), 0
+    for piece, own in zip(pieces, owns, strict=True):
+        apply(piece.matrix, own, out=moved[end : (end := end + len(own))])
     matrices = np.array(np.broadcast_arrays(*(piece.matrix for piece in white.pieces)))
     shared = matrices.shape[-1] == 1
     matrix_weights = block_weights.sum(keepdims=True) if shared else block_weights
-    left = flat(matrices if weights is None and not shared else matrices * matrix_weights)
-    traces = np.einsum("aiib->ab", matrices)
-    logs = sum(np.log(own.scale * stacks.diagonal(own.root)).sum(axis=0) for own in white.factored)
+    multiplicity = white.space.multiplicity
+    counted = matrices * (multiplicity[:, None, None] * matrix_weights)
+    traces = np.einsum("aiib,i->ab", matrices, multiplicity)
+    logs = sum(
+        np.log(own.scale).sum(axis=0) + multiplicity @ np.log(stacks.diagonal(own.root))
+        for own in white.factored
+    )
     return Sums(
         rows=size * block_weights.sum(),
         log_determinant=2 * float(np.dot(logs, block_weights)),
@@ -90,10 +101,10 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         plain_gram=plain_gram,
         traces=traces @ matrix_weights,
         plain_traces=traces.sum(axis=1) * (count if shared else 1),
-        quadratic=np.array(quadratic) @ weighted.T,
-        inner=left @ flat(matrices).T,
-        product=left @ flat(matrices.swapaxes(1, 2)).T,
-        plain_leverage=np.concatenate(leverage),
+        quadratic=quadratic @ weighted.T,
+        inner=flat(counted) @ flat(matrices).T,
+        product=flat(counted) @ flat(matrices.swapaxes(1, 2)).T,
+        plain_leverage=flat(moved) @ gradients.T,
     )
 
 
@@ -105,6 +116,8 @@ class System:
     layout: Layout
     correct: bool
     crossed: bool  # R's derivatives between responses
+    census: Census
+    weight_power: int = 1  # 0 ignores the weights, and 2 gives the variability
 
     @cached_property
     def pieces(self) -> tuple[Ints, Ints, Ints]:
@@ -120,30 +133,41 @@ class System:
         """The matrix that adds up each parameter's pieces."""
         return np.eye(len(self.layout.dispersion_owner))[:, self.pieces[0]]
 
+    @property
+    def weighted(self) -> bool:
+        return self.batches[0].weights is not None
+
     def each(self, function: Callable[[Batch, Whitened], T], theta: Floats) -> list[T]:
         """Apply a function to every batch, whitened at theta."""
-        with np.errstate(all="ignore"):
-            return [
-                function(batch, whiten(batch, self.layout, theta, self.crossed))
-                for batch in self.batches
-            ]
+
+        def of_batch(batch: Batch) -> T:
+            if batch.weights is not None and self.weight_power != 1:
+                batch = replace(batch, weights=batch.weights**self.weight_power)
+            with np.errstate(all="ignore"):
+                return function(batch, whiten(batch, self.layout, theta, self.crossed))
+
+        work = sum(batch.rows.size for batch in self.batches) * self.layout.betas
+        if len(self.batches) == 1 or work < _WORTH_THREADS or self.census.largest > LARGE_BLOCK:
+            return [of_batch(batch) for batch in self.batches]
+        return thread_map(of_batch, self.batches)
 
     def total(self, function: Callable[[Batch, Whitened], Any], theta: Floats) -> Any:
         return functools.reduce(operator.add, self.each(function, theta))
 
-    def sums(self, theta: Floats, weight_power: int = 1) -> Sums:
-        def of_batch(batch: Batch, white: Whitened) -> Sums:
-            weights = None if batch.weights is None else batch.weights**weight_power
-            return batch_sums(white, self.layout, weights)
+    def sums(self, theta: Floats) -> Sums:
+        layout = self.layout
+        return self.total(lambda batch, white: batch_sums(white, layout, batch.weights), theta)
 
-        return self.total(of_batch, theta)
+    def at(self, theta: Floats) -> Equations:
+        """The equations at a point that is known to be valid."""
+        return self.assemble(self.sums(theta), theta)
 
     def evaluate(self, theta: Floats) -> Equations | None:
         """The equations, or None outside the valid region."""
         try:
             stacks.cholesky(self.layout.correlation(theta)[:, :, None])
             with np.errstate(all="ignore"):
-                equations = self.assemble(self.sums(theta), theta)
+                equations = self.at(theta)
         except (stacks.OutsideRegion, np.linalg.LinAlgError):
             return None
         parts = equations.psi, equations.beta_information, equations.lambda_information

@@ -1,5 +1,6 @@
 """Fit a McGLM."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +18,13 @@ from pymcglm._errors import (
     suggests_keywords,
     warn,
 )
+from pymcglm._threads import serial_blas
 from pymcglm.design.evaluate import UserFunctions
 from pymcglm.design.table import as_frame
 from pymcglm.display.progress import iteration_bar
 from pymcglm.moments.covariance_choice import CovarianceChoice
 from pymcglm.moments.diagnosis import diagnose
+from pymcglm.moments.equations import LARGE_BLOCK
 from pymcglm.moments.godambe import godambe
 from pymcglm.moments.independent import IndependentFit, fit_independent
 from pymcglm.moments.problem import Fitted, Problem, Statement, prepare
@@ -101,7 +104,9 @@ def mcglm(
     statement = state(
         with_defaults(responses, defaults), data, weights, functions, correct, convention
     )
-    return fit_problem(prepare(statement), start, tol, max_iter, progress)
+    with serial_blas:
+        problem = prepare(statement)
+    return fit_problem(problem, start, tol, max_iter, progress)
 
 
 def state(
@@ -132,6 +137,18 @@ def fit_problem(
     max_iter = check_count("max_iter", max_iter)
     if progress is not None:
         check_flag("progress", progress)
+    with serial_blas if problem.census.largest <= LARGE_BLOCK else contextlib.nullcontext():
+        return _fit(problem, start, tol, max_iter, progress, first_step)
+
+
+def _fit(
+    problem: Problem,
+    start: Any,
+    tol: float,
+    max_iter: int,
+    progress: bool | None,
+    first_step: float,
+) -> McGLMResult:
     model = problem.model
     _check_weights(problem)
     fits = [fit_independent(outcome, model.weights) for outcome in model.outcomes]
@@ -145,9 +162,7 @@ def fit_problem(
         solution = solve(system, first, tol, max_iter, first_step, report)
     failure = separation or diagnose(system, first, solution, problem.parameters)
     try:
-        spread = godambe(
-            system, solution.equations, problem.statement.convention, model.blocks.sizes
-        )
+        spread = godambe(system, solution.equations, problem.statement.convention)
     except np.linalg.LinAlgError:
         raise InputError(f"The fit failed, with no standard errors. {failure}") from None
     theta = solution.equations.theta

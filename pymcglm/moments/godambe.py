@@ -1,13 +1,14 @@
 """The covariance of the estimates, S^-1 V S^-T, in both conventions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
 from pymcglm.moments.batches import Batch
+from pymcglm.moments.census import Census
 from pymcglm.moments.equations import Additive, Equations, System, flat, invert_information
 from pymcglm.moments.layout import Layout
 from pymcglm.moments.whitening import Factored, Whitened
@@ -38,11 +39,9 @@ class _BlockSums(Additive):
     outer: Floats
 
 
-def godambe(system: System, equations: Equations, convention: str, sizes: Ints) -> Godambe:
+def godambe(system: System, equations: Equations, convention: str) -> Godambe:
     layout, theta = system.layout, equations.theta
-    squared = equations
-    if system.batches[0].weights is not None:
-        squared = system.assemble(system.sums(theta, weight_power=2), theta)
+    squared = replace(system, weight_power=2).at(theta) if system.weighted else equations
     bread = invert_information(equations.beta_information)
     regression = bread if squared is equations else bread @ squared.beta_information @ bread
     gaussian = linalg.block_diag(squared.beta_information, 2 * squared.lambda_information)
@@ -55,10 +54,10 @@ def godambe(system: System, equations: Equations, convention: str, sizes: Ints) 
         variability = (gaussian + _cumulant_terms(system, theta, published=True))[rest, rest]
         covariance = linalg.block_diag(regression, inverse @ variability @ inverse)
         return Godambe(covariance, variability, "diagonal fourth cumulants, as in R")
-    many = _blocks_are_many(layout, sizes)
+    many = _blocks_are_many(layout, system.census)
     sums = system.total(lambda batch, white: _block_sums(batch, white, layout, theta, many), theta)
     if many:
-        variability, moments = sums.outer, f"summed over {len(sizes):,} blocks"
+        variability, moments = sums.outer, f"summed over {system.census.blocks:,} blocks"
     else:
         variability = gaussian + _cumulant_terms(system, theta, published=False)
         moments = "diagonal cumulants, because the blocks are few"
@@ -99,12 +98,12 @@ def with_regression_block(covariance: Floats, regression: Floats) -> Floats:
     return result
 
 
-def _blocks_are_many(layout: Layout, sizes: Ints) -> bool:
+def _blocks_are_many(layout: Layout, census: Census) -> bool:
     """Enough to estimate fourth moments, from residuals that the fit has barely shrunk."""
-    effective = sizes.sum() ** 2.0 / np.sum(sizes**2.0)  # one giant block makes it near 1
+    effective = census.rows**2 / census.squared_sizes  # one giant block makes it near 1
     needed = max(_MANY_BLOCKS, _BLOCKS_PER_PARAMETER * (layout.size - layout.betas))
     widest = np.bincount(layout.beta_owner).max()
-    return bool(effective >= needed and sizes.sum() >= _ROWS_PER_COEFFICIENT * widest)
+    return bool(effective >= needed and census.rows >= _ROWS_PER_COEFFICIENT * widest)
 
 
 def _is_positive_definite(matrix: Floats) -> bool:
@@ -138,8 +137,8 @@ def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     products = np.einsum("rib,rib->rb", mixed[first], mixed[second])
     scores.append(2 * (products - mixed.shape[1] * precision[first, second, None]))
     for piece in white.pieces:
-        moved = stacks.apply(piece.matrix, white.residuals[piece.target])
-        trace = stacks.diagonal(piece.matrix).sum(axis=0)
+        moved = white.space.apply(piece.matrix, white.residuals[piece.target])
+        trace = white.space.trace(piece.matrix)
         scores.append(2 * (np.sum(mixed[piece.target] * moved, axis=0) - trace)[None])
     return np.concatenate(scores)
 
@@ -153,11 +152,11 @@ def _mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Floa
         variance = slot.form.variance
         if not variance.bases:
             continue
-        unit = stacks.identity(len(own.mean))
+        unit = stacks.identity(len(own.root))
         # -S(i, j) = 2 <A_i, F_j>; the first A serves every rho.
         partners = [unit] + [
             piece.matrix * (precision[piece.target, s] * correlation[piece.target, s])
-            + (piece.target == s) * unit * piece.matrix
+            + (piece.target == s) * stacks.transpose(piece.matrix)
             for piece in white.pieces
         ]
         scale_rate = variance.log_slope(own.mean, slot.powers(theta)) / 2
@@ -176,7 +175,7 @@ def _pair_with_rows(
     """<partner, F>, for the F of a unit change in each row's mean."""
     back = stacks.transpose(own.inverse_root)
     if own.omega is None:  # F = root^-1 diag(scale_rate) root
-        return scale_rate * np.sum(stacks.multiply(back, partner) * own.root, axis=1)
+        return scale_rate * own.space.row_products(stacks.multiply(back, partner), own.root)
     half = stacks.half(partner, own.lower)
     adjoint = stacks.sandwich(back, (half + stacks.transpose(half)) / 2)
     through_scale = 2 * scale_rate * np.sum(adjoint * own.omega, axis=1)
@@ -187,7 +186,7 @@ def _cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
     """What diagonal third and fourth cumulants add to the Gaussian variability."""
     layout, (_, owner, target) = system.layout, system.pieces
     precision, (first, second) = np.linalg.inv(layout.correlation(theta)), layout.pairs
-    rows = sum(batch.rows.size for batch in system.batches)
+    rows = system.census.rows
     sums = system.total(
         lambda batch, white: _batch_cumulants(batch, white, layout, precision, rows, published),
         theta,
@@ -202,8 +201,9 @@ def _cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
 
 def _diagonals(own: Factored, matrices: list[Floats]) -> Floats:
     """diag(L^-T Y L^-1) for Y = I and each piece. On its response, every W_i's is a combination."""
-    moved = [own.inverse_root] + [stacks.multiply(y, own.inverse_root) for y in matrices]
-    return np.array([np.sum(own.inverse_root * each, axis=0) / own.scale**2 for each in moved])
+    back = stacks.transpose(own.inverse_root)
+    moved = [back] + [stacks.multiply(back, y) for y in matrices]
+    return np.array([own.space.row_products(each, back) / own.scale**2 for each in moved])
 
 
 def _batch_cumulants(
@@ -236,16 +236,15 @@ def _conditional_cumulants(
     A raw residual would bring in its group's shared effect, whose noise swamps the estimate.
     """
     own = white.factored[t]
-    within = stacks.multiply(stacks.transpose(own.inverse_root), own.inverse_root)
-    variance = own.scale**2 / (precision[t, t] * stacks.diagonal(within))
+    back = stacks.transpose(own.inverse_root)
+    within = stacks.multiply(back, own.inverse_root)
+    variance = own.scale**2 / (precision[t, t] * own.space.row_products(back, back))
     mixed = np.tensordot(precision[t], white.residuals, 1)
     residual = own.solve_transposed(mixed) * variance / np.sqrt(shrinkage)
-    spread = np.sqrt(stacks.diagonal(within))
-    partial = np.abs(within) / (spread[:, None] * spread)
     across = np.abs(precision[t]) / np.sqrt(precision[t, t] * np.diag(precision))
 
     def overlap(order: int) -> Floats:
         """How many observations' cumulants one such residual holds."""
-        return np.sum(partial**order, axis=1) * np.sum(across**order)
+        return own.space.correlation_sums(within, order) * np.sum(across**order)
 
     return residual**3 / overlap(3), (residual**4 - 3 * variance**2) / overlap(4)

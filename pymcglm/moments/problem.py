@@ -12,6 +12,7 @@ from pymcglm._arrays import Floats
 from pymcglm.design.evaluate import Evaluator, UserFunctions
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.batches import make_batches
+from pymcglm.moments.census import Census, take_census
 from pymcglm.moments.equations import Equations, System
 from pymcglm.moments.layout import Layout, make_layout, name_parameters
 from pymcglm.moments.model import Model, build_model
@@ -41,6 +42,10 @@ class Problem:
     def layout(self) -> Layout:
         return self.system.layout
 
+    @property
+    def census(self) -> Census:
+        return self.system.census
+
     def with_layout(self, layout: Layout) -> "Problem":
         return replace(self, system=replace(self.system, layout=layout))
 
@@ -57,8 +62,7 @@ class Fitted:
 
     @cached_property
     def equations(self) -> Equations:
-        system = self.problem.system
-        return system.assemble(system.sums(self.theta), self.theta)
+        return self.problem.system.at(self.theta)
 
     @cached_property
     def precision(self) -> Floats:
@@ -75,5 +79,5 @@ def prepare(statement: Statement) -> Problem:
     crossed = as_in_r and len(model.outcomes) > 1 and model.blocks.sizes.max() > 1
     batches, tau_transforms = make_batches(model, bool(crossed))
     layout = make_layout(model.outcomes, tau_transforms)
-    system = System(batches, layout, statement.correct, bool(crossed))
+    system = System(batches, layout, statement.correct, bool(crossed), take_census(model))
     return Problem(statement, model, system, name_parameters(model.outcomes))

@@ -88,8 +88,8 @@ def one_step(
     small = fitted.problem
     large = _enlarged(small, addition, targets)
     theta = _same_point(fitted, large)
-    equations = large.system.assemble(large.system.sums(theta), theta)
-    spread = godambe(large.system, equations, large.statement.convention, large.model.blocks.sizes)
+    equations = large.system.at(theta)
+    spread = godambe(large.system, equations, large.statement.convention)
     at_null = Fitted(large, theta, spread.covariance, spread.variability, spread.moments)
     estimates, betas = make_estimates(at_null, choice, []), large.layout.betas
     step, contrasts = np.zeros(len(theta)), []
@@ -122,7 +122,7 @@ def _enlarged(problem: Problem, addition: Addition, targets: Sequence[int]) -> P
     singles = [each for response in problem.statement.responses for each in _singles(response)]
     responses = [enlarge(each) if r in targets else each for r, each in enumerate(singles)]
     large = prepare(replace(problem.statement, responses=responses))
-    if lost := len(problem.model.rows) - len(large.model.rows):
+    if lost := problem.census.rows - large.census.rows:
         raise InputError(
             f"'{addition}' is missing in {lost} of the fitted rows. Fit the model without those "
             "rows first, so that both models use the same ones."

@@ -51,15 +51,14 @@ class KenwardRogerDf:
 
 def kenward_roger(fitted: Fitted) -> KenwardRogerDf:
     system, theta, layout = fitted.problem.system, fitted.theta, fitted.problem.layout
-    batches = [replace(batch, weights=None) for batch in system.batches]
-    system = replace(system, batches=batches, crossed=False)
+    system = replace(system, weight_power=0, crossed=False)
     entries = (layout.size - layout.betas) * len(layout.slots) * layout.betas
     check_memory(
-        24.0 * entries * max(batch.rows.size for batch in batches),
+        24.0 * entries * max(batch.rows.size for batch in system.batches),
         "The model-based F test",
         "Use test='chisq', or with_cov('cr3').",
     )
-    equations = system.assemble(system.sums(theta), theta)
+    equations = system.at(theta)
     bread = invert_information(equations.beta_information)
 
     def of_batch(batch: Batch, white: Whitened) -> _Sums:
@@ -83,9 +82,9 @@ def _batch_sums(white: Whitened, layout: Layout, correlation: Floats, bread: Flo
     for own, piece in zip(moved[len(layout.pairs[0]) :], white.pieces, strict=True):
         r, beta = piece.target, layout.slots[piece.target].beta
         own += np.multiply.outer(
-            correlation[r], stacks.apply(stacks.transpose(piece.matrix), mixed[r])
+            correlation[r], white.space.apply(stacks.transpose(piece.matrix), mixed[r])
         )
-        own[r, beta] += stacks.apply(piece.matrix, white.gradients[beta])
+        own[r, beta] += white.space.apply(piece.matrix, white.gradients[beta])
     moved, mixed = moved.reshape(*moved.shape[:3], -1), mixed.reshape(*mixed.shape[:2], -1)
     weighted = (precision @ (bread @ moved).reshape(*moved.shape[:2], -1)).reshape(len(moved), -1)
     return _Sums((moved @ mixed.mT).sum(axis=1), weighted @ flat(moved).T)

@@ -14,6 +14,7 @@ Stop = Literal["converged", "limit", "stuck", "singular"]
 _MEMORY = 8
 _SETTLED = 0.3  # in standard errors: the powers are freed after a step this short
 _LONGEST_POWER_STEP = 1.0
+_LONGEST_STEP = 16.0
 _ROUNDING_FLOOR = 1e-5  # steps this short that stop shrinking are rounding error
 _PATIENCE = 6
 
@@ -88,7 +89,7 @@ def _at_rounding_floor(path: list[Iteration]) -> bool:
 class _Chaser:
     def __init__(self, system: System, start: Equations) -> None:
         self.system, self.layout = system, system.layout
-        self.rows = sum(batch.rows.size for batch in system.batches)
+        self.rows = system.census.rows
         self.mean_weight = start.sums.rows / self.rows
         self.holds_powers = len(self.layout.powers) > 0
         self.history: list[_Point] = []
@@ -140,7 +141,8 @@ class _Chaser:
         """Follow the scoring step, but not out of the region nor far past the root on its line."""
         theta, step = point.equations.theta, point.step
         slope = point.equations.psi @ step
-        length = (self.longest if first is None else first) * self.allowed_share(step)
+        length = self.longest if first is None else first
+        length *= self.allowed_share(length * step)
         for _ in range(40):
             trial = self.system.evaluate(theta + length * step)
             if trial is None or self.much_worse(trial, point):
@@ -150,11 +152,13 @@ class _Chaser:
             elif (moved := self.point(trial)) is None:
                 length /= 2
             else:
-                # Steps that turn sharply and grow are spiralling outwards, which damping ends.
-                spirals = moved.distance > point.distance and ratio < 0.7
-                self.longest = (
-                    max(self.longest / 2, 0.05) if spirals else min(self.longest * 1.5, 1)
-                )
+                if moved.distance > point.distance and ratio < 0.7:
+                    # Steps that turn sharply and grow are spiralling outwards, which damping ends.
+                    self.longest = max(min(self.longest, 1) / 2, 0.05)
+                elif ratio > 0.85:  # a step that changes so little can be longer
+                    self.longest = min(self.longest * 2, _LONGEST_STEP)
+                else:
+                    self.longest = min(self.longest * 1.5, 1)
                 return moved, length
         return None, 0.0
 

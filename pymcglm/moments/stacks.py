@@ -5,12 +5,14 @@ block shares.
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import blas, lapack
 
 from pymcglm._arrays import Floats
 
 # Up to this size, loops over m with whole rows of blocks beat LAPACK called block by block.
 _SMALL = 8
+_LARGE = 200
 # A pivot this small beside its diagonal entry is rounding error: the matrix is singular.
 _SINGULAR = 1e-13
 
@@ -45,18 +47,18 @@ def half(stack: Floats, lower: bool) -> Floats:
     return stack * (mask if lower else mask.T)[:, :, None]
 
 
-def apply(matrices: Floats, vectors: Floats) -> Floats:
+def apply(matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
     """Multiply each block's vectors by its matrix."""
     size = len(matrices)
     if size == 1:
-        return matrices[0] * vectors
+        return np.multiply(matrices[0], vectors, out=out)
     if matrices.shape[2] == 1 and vectors.shape[-1] > 1:
-        return matrices[:, :, 0] @ vectors
+        return np.matmul(matrices[:, :, 0], vectors, out=out)
     if size <= _SMALL:
-        return np.einsum("ijb,...jb->...ib", matrices, vectors)
+        return np.einsum("ijb,...jb->...ib", matrices, vectors, out=out)
     columns = vectors.reshape(-1, *vectors.shape[-2:]).transpose(2, 1, 0)
     product = (blocks_first(matrices) @ np.ascontiguousarray(columns)).transpose(2, 1, 0)
-    return product.reshape(*vectors.shape[:-1], -1)
+    return np.positive(product.reshape(*vectors.shape[:-1], -1), out=out)
 
 
 def multiply(first: Floats, *others: Floats) -> Floats:
@@ -72,6 +74,18 @@ def multiply(first: Floats, *others: Floats) -> Floats:
 
 def sandwich(outer: Floats, inner: Floats) -> Floats:
     return multiply(outer, inner, transpose(outer))
+
+
+def triangular_sandwich(lower: Floats, inner: Floats) -> Floats:
+    """`sandwich` of a symmetric matrix; one large block uses the zeros of both matrices."""
+    if len(lower) < _LARGE or lower.shape[2] > 1 or inner.shape[2] > 1:
+        return sandwich(lower, inner)
+    outer, middle = lower[:, :, 0], inner[:, :, 0]
+    if np.count_nonzero(middle) < 0.02 * middle.size:
+        right = sparse.csr_array(middle) @ outer.T
+    else:
+        right = blas.dtrmm(1.0, outer, middle, side=1, lower=1, trans_a=1)
+    return blas.dtrmm(1.0, outer, right, lower=1)[:, :, None]
 
 
 def cholesky(stack: Floats) -> tuple[Floats, Floats]:

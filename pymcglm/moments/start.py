@@ -126,7 +126,9 @@ def _start_tau(
         dispersion - np.mean(form.variance.added(fit.mean) / variance), dispersion / 20
     )
     traces = sum(
-        np.einsum("diib->d", data.matrices) * batch.rows.shape[1] / data.matrices.shape[-1]
+        np.einsum("diib,i->d", data.matrices, batch.space.multiplicity)
+        * batch.rows.shape[1]
+        / data.matrices.shape[-1]
         for batch in system.batches
         for data in [batch.responses[r]]
     )
@@ -159,7 +161,7 @@ def _is_valid(system: System, r: int, theta: Floats) -> bool:
     try:
         with np.errstate(all="ignore"):
             for batch in system.batches:
-                factor_response(batch.responses[r], system.layout.slots[r], theta)
+                factor_response(batch.responses[r], system.layout.slots[r], theta, batch.space)
     except stacks.OutsideRegion:
         return False
     return True

@@ -11,6 +11,7 @@ from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
 from pymcglm.moments.batches import Batch, ResponseBatch
 from pymcglm.moments.layout import Layout, Slot
+from pymcglm.moments.spaces import DenseSpace
 
 
 @dataclass(frozen=True)
@@ -25,22 +26,23 @@ class Factored:
     lower: bool  # the side on which L is triangular
     omega: Floats | None  # only when a variance is added to V^1/2 Omega V^1/2
     halves: list[Floats]  # F, for each free power and then each tau
+    space: DenseSpace
 
     def solve(self, vectors: Floats) -> Floats:
         """L^-1 times vectors."""
-        return stacks.apply(self.inverse_root, vectors / self.scale)
+        return self.space.apply(self.inverse_root, vectors / self.scale)
 
     def solve_transposed(self, vectors: Floats) -> Floats:
-        return stacks.apply(stacks.transpose(self.inverse_root), vectors) / self.scale
+        return self.space.apply(stacks.transpose(self.inverse_root), vectors) / self.scale
 
     def factor(self) -> Floats:
-        return self.scale[:, None] * self.root
+        return self.scale[:, None] * self.space.dense(self.root)
 
     def inverse_factor(self) -> Floats:
-        return self.inverse_root / self.scale
+        return self.space.dense(self.inverse_root) / self.scale
 
     def variances(self) -> Floats:
-        return self.scale**2 * np.sum(self.root**2, axis=1)
+        return self.scale**2 * self.space.row_products(self.root, self.root)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Whitened:
     residuals: Floats  # e, (R, m, B)
     gradients: Floats  # Dw, (betas, m, B)
     pieces: list[Piece]
+    space: DenseSpace
 
 
 def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whitened:
@@ -72,19 +75,23 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     gradients = np.empty((layout.betas, *batch.rows.shape))
     factored = []
     for r, (data, slot) in enumerate(zip(batch.responses, layout.slots, strict=True)):
-        own = factor_response(data, slot, theta)
+        own = factor_response(data, slot, theta, batch.space)
         residuals[r] = own.solve(data.values - own.mean)
-        gradients[slot.beta] = stacks.apply(own.inverse_root, data.basis * (own.slope / own.scale))
+        rate = own.slope / own.scale
+        if batch.space.size == 1:  # whitening is then a product, which needs no second pass
+            np.multiply(data.basis, rate * own.inverse_root[0], out=gradients[slot.beta])
+        else:
+            batch.space.apply(own.inverse_root, data.basis * rate, out=gradients[slot.beta])
         factored.append(own)
     halves = [(r, half) for r, own in enumerate(factored) for half in own.halves]
     if not crossed:
         pieces = [Piece(i, r, half) for i, (r, half) in enumerate(halves)]
     else:
         pieces = _pieces_as_in_r(factored, halves, layout.correlation(theta))
-    return Whitened(factored, residuals, gradients, pieces)
+    return Whitened(factored, residuals, gradients, pieces, batch.space)
 
 
-def factor_response(data: ResponseBatch, slot: Slot, theta: Floats) -> Factored:
+def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: DenseSpace) -> Factored:
     form, powers = slot.form, slot.powers(theta)
     eta = (theta[slot.beta] @ data.basis.reshape(len(data.basis), -1)).reshape(data.values.shape)
     if data.offset is not None:
@@ -102,24 +109,34 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats) -> Factored:
         omega, derivatives = form.covariance.omega(predictor, data.matrices)
         added = stacks.identity(len(mean)) * (form.variance.added(mean) / variance) if adds else 0
         root, inverse_root = stacks.cholesky(omega + added)
-        whitened = [stacks.sandwich(inverse_root, derivative) for derivative in derivatives]
+        whitened = [
+            stacks.triangular_sandwich(inverse_root, derivative) for derivative in derivatives
+        ]
     else:
         # The precision is G'G with G upper triangular, and the root is G^-1.
         inverse_root, root = map(stacks.transpose, stacks.cholesky(predictor))
-        whitened = [-stacks.sandwich(stacks.transpose(root), z) for z in data.matrices]
+        whitened = [-stacks.triangular_sandwich(stacks.transpose(root), z) for z in data.matrices]
     halves = []
     if form.fixed_power is None:
         for base, centre in zip(form.variance.bases, slot.log_centres, strict=True):
             rate = (np.log(base.value(mean)) - centre) / 2
             if adds:
-                change = stacks.sandwich(inverse_root, omega * (rate[:, None] + rate))
+                change = stacks.triangular_sandwich(inverse_root, omega * (rate[:, None] + rate))
                 halves.append(stacks.half(change, lower))
             else:
                 halves.append(stacks.multiply(inverse_root * rate, root))
     halves += [stacks.half(change, lower) for change in whitened]
     slope = mean if form.link.name == "log" else form.link.slope(eta)
     return Factored(
-        mean, slope, np.sqrt(variance), root, inverse_root, lower, omega if adds else None, halves
+        mean,
+        slope,
+        np.sqrt(variance),
+        root,
+        inverse_root,
+        lower,
+        omega if adds else None,
+        halves,
+        space,
     )
 
 

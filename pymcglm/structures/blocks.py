@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymcglm._arrays import Ints
+from pymcglm._arrays import Floats, Ints
 from pymcglm.structures.matrices import Matrix
 
 # Equal blocks are set apart when that saves more arithmetic than another batch costs.
@@ -85,3 +85,22 @@ def _fingerprints(split: Partition, matrices: Sequence[Matrix]) -> np.ndarray:
         form = np.bincount(split.block, left * matrix.times(right))
         prints = pd.util.hash_array(prints ^ form.view(np.uint64))
     return prints
+
+
+def exchangeable_form(split: Partition, matrix: Matrix) -> Floats | None:
+    """If every block is a I + b 11', its eigenvalues (2, blocks) on the mean and on the rest."""
+
+    def per_block(values: Floats) -> Floats:
+        return np.bincount(split.block, values) / split.sizes
+
+    ones = np.ones(len(split.block))
+    probe = np.random.default_rng(0).normal(size=len(ones))
+    probe -= per_block(probe)[split.block]
+    images = matrix.times(ones), matrix.times(probe)
+    on_rest = per_block(images[1] * probe) / np.maximum(per_block(probe**2), 1e-300)
+    values = np.array([per_block(images[0]), on_rest])
+    size = np.abs(values).max(axis=0)
+    for value, vector, image in zip(values, (ones, probe), images, strict=True):
+        if (np.abs(image - value[split.block] * vector) > 1e-11 * size[split.block]).any():
+            return None
+    return np.where(np.abs(values) < 1e-13 * size, 0, values)

@@ -1,0 +1,1 @@
+"""Time pymcglm beside its peers. Run `python -m benchmarks --help`."""

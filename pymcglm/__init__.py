@@ -10,6 +10,7 @@ from pymcglm.moments.compare import compare
 from pymcglm.moments.fit import mcglm
 from pymcglm.moments.result import McGLMResult
 from pymcglm.moments.specification import Response
+from pymcglm.simulation.power import power_analysis
 from pymcglm.structures.grouped import Heteroscedastic, Identity, RandomEffects
 from pymcglm.structures.related import CAR, Known, Twin
 from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
@@ -44,5 +45,6 @@ __all__ = [
     "datasets",
     "gumbel",
     "mcglm",
+    "power_analysis",
     "symmetric",
 ]

@@ -77,9 +77,9 @@ def check_positive(name: str, value: Any) -> None:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: Any, name: str = "level") -> None:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(f"{name} must lie between 0 and 1, not {level!r}.")
 
 
 def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:

@@ -338,6 +338,9 @@ _COMPARISONS = {
     ">=": np.greater_equal,
 }
 
+MAKES_FACTOR = {"factor", "as.factor", "ordered", "C", "interaction", "as.character"}
+LEARNS_FROM_NUMBERS = {"scale", "poly", "bs", "ns", "mean", "median", "min", "max", "sum", "sd"}
+
 FUNCTIONS: dict[str, Function] = {
     **{name: _numeric(function) for name, function in _ELEMENTWISE.items()},
     **{name: _numeric(function, 2) for name, function in _BINARY.items()},

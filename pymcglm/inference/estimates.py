@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -66,7 +67,10 @@ class Estimates:
     reference: Reference
     means: Sequence[MeanModel]
     evaluator: Evaluator
-    rows: Ints
+    rows: Ints  # of the evaluator's frame; for data on workers, both are only a sample
+    total: Callable[[Callable[[Evaluator, Ints], Any]], Any]  # sums a function over all the rows
+    used: int
+    given: int
     warnings: Sequence[str]
     exact_f: bool  # the model is the classical linear one, whose F tests are exact
 

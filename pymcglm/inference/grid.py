@@ -1,5 +1,6 @@
 """Marginal means: average the model matrix over a grid of levels, with equal weights."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,14 +11,15 @@ import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing, unknown
+from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
+from pymcglm.design.functions import MAKES_FACTOR
 from pymcglm.design.linear import total_offset
 from pymcglm.design.matrix import Design, Term
 from pymcglm.design.syntax import Call, Name, Node, deparse, walk
 from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, take
 from pymcglm.inference.estimates import Estimates, MeanModel
 
-_MAKES_FACTOR = ("factor", "as.factor", "ordered", "C", "interaction", "as.character")
 _MAX_CELLS = 200_000
 
 
@@ -28,14 +30,14 @@ class Grid:
         self, estimates: Estimates, mean: MeanModel, at: Mapping[str, Any], keep_binary: bool
     ) -> None:
         """With `keep_binary`, a covariate with two values is averaged over both, as in emmeans."""
-        self.evaluator, self.mean = estimates.evaluator, mean
+        self.estimates, self.evaluator, self.mean = estimates, estimates.evaluator, mean
         self.design = mean.predictor.design
         variables = self.design.predictor.variables
         coerced = {
             arg.name
             for variable in variables
             for node in walk(variable)
-            if isinstance(node, Call) and node.function in _MAKES_FACTOR
+            if isinstance(node, Call) and node.function in MAKES_FACTOR
             for arg in node.args
             if isinstance(arg, Name)
         }
@@ -55,9 +57,9 @@ class Grid:
                     estimates.rows[first[codes >= 0]]
                 ]
                 continue
-            distinct = np.unique(as_numbers(value))
-            binary = keep_binary and len(distinct) == 2
-            held = at.get(column, distinct if binary else np.nanmean(as_numbers(value)))
+            distinct = np.unique(as_numbers(value))[:2]
+            count, total, others = estimates.total(functools.partial(_tally, column, distinct))
+            held = at.get(column, distinct if keep_binary and not others else total / count)
             self.points[column] = np.atleast_1d(np.asarray(held, dtype=float))
             self.covariates.append(column)
         self.aliases = {column: column for column in self._columns(variables)}
@@ -103,8 +105,11 @@ class Grid:
         total = total_offset(self.offsets, self.evaluator.on(frame), np.arange(len(frame)))
         if total is not None:
             return total.reshape(-1, count).mean(axis=0)
-        fitted = self.mean.predictor.offset
-        return np.full(count, 0.0 if fitted is None else fitted.mean())
+        offsets = self.mean.predictor.offsets
+        if not offsets:
+            return np.zeros(count)
+        summed = self.estimates.total(lambda data, rows: np.sum(total_offset(offsets, data, rows)))
+        return np.full(count, summed / self.estimates.used)
 
     def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
         columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
@@ -125,6 +130,12 @@ class Grid:
             held.append("the mean offset")
         parts = [f"Averaged equally over {', '.join(averaged)}."] * bool(averaged)
         return " ".join(parts + [f"At {', '.join(held)}."] * bool(held))
+
+
+def _tally(column: str, two_values: Floats, evaluator: Evaluator, rows: Ints) -> Floats:
+    values = as_numbers(evaluator.value(Name(column)))[rows]
+    values = values[~np.isnan(values)]
+    return np.array([len(values), values.sum(), np.sum(~np.isin(values, two_values))])
 
 
 def grids_with(

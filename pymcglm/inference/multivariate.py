@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from pymcglm._arrays import Floats
+from pymcglm.design.rank import invert_triangular
 from pymcglm.display.table import Table
 from pymcglm.inference.anova import term_contrasts, type_note
 from pymcglm.inference.estimates import Estimates
@@ -13,22 +14,18 @@ STATISTICS = {name.lower(): name for name in ("Wilks", "Pillai", "Hotelling-Lawl
 
 
 def classical_manova(
-    estimates: Estimates, kind: int, name: str, residual_products: Floats
+    estimates: Estimates, kind: int, name: str, residual_products: Floats, basis_gram: Floats
 ) -> Table:
     """The responses share one model matrix; `residual_products` is their error matrix E."""
     first = estimates.means[0]
-    basis_size = np.sqrt(len(estimates.rows))
     # In an orthonormal basis, a hypothesis's sum of products is that of its projected coefficients.
-    coefficients = basis_size * np.column_stack(
-        [
-            linalg.solve_triangular(first.predictor.transform, estimates.values[mean.positions])
-            for mean in estimates.means
-        ]
-    )
+    transform = first.predictor.transform @ invert_triangular(np.linalg.cholesky(basis_gram).T)
+    reported = np.column_stack([estimates.values[mean.positions] for mean in estimates.means])
+    coefficients = linalg.solve_triangular(transform, reported)
     to_basis = linalg.solve_triangular(
-        estimates.jacobian[first.positions, first.positions], first.predictor.transform
+        estimates.jacobian[first.positions, first.positions], transform
     )
-    residual_df = len(estimates.rows) - len(coefficients)
+    residual_df = estimates.used - len(coefficients)
     records = []
     for label, contrast in term_contrasts(estimates, [first], kind):
         projected = (

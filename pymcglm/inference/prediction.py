@@ -1,16 +1,17 @@
 """Fitted means for new rows, with intervals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import check_choice, check_flag, warn
+from pymcglm._errors import InputError, check_choice, check_flag, warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import total_offset
-from pymcglm.design.table import as_frame
-from pymcglm.inference.estimates import Estimates, MeanModel
+from pymcglm.design.table import as_frame, is_dask
+from pymcglm.inference.estimates import Estimates, MeanModel, Reference
 from pymcglm.inference.wald import critical_value, single_df
 
 SCALES = ("response", "link")
@@ -21,6 +22,8 @@ def predict(
 ) -> pd.DataFrame:
     check_choice("scale", scale, SCALES)
     check_flag("interval", interval)
+    if is_dask(data):
+        return _lazily(estimates, data, scale, interval, level, use_f)
     evaluator = estimates.evaluator if data is None else estimates.evaluator.on(as_frame(data))
     wanted = estimates.rows if data is None else np.arange(len(evaluator.frame))
     frames = {}
@@ -40,6 +43,23 @@ def predict(
         frames[mean.response] = frame.set_axis(rows).reindex(wanted)
     result = pd.concat(frames, axis=1).set_axis(evaluator.frame.index[wanted])
     return result if interval else result.droplevel(1, axis=1)
+
+
+def _lazily(estimates: Estimates, data: Any, *options: Any) -> Any:
+    """Each partition gets only what prediction needs, and none of the fit's own data."""
+    _, interval, _, use_f = options
+    if interval and use_f:
+        raise InputError(
+            "Intervals by t are not computed lazily. Use test='chisq', or a pandas frame."
+        )
+    empty = estimates.evaluator.on(estimates.evaluator.frame.iloc[:0])
+    reference = Reference("", lambda rows: (np.inf, 1.0))
+    light = replace(estimates, evaluator=empty, total=lambda function: None, reference=reference)
+
+    def of_part(part: pd.DataFrame) -> pd.DataFrame:
+        return predict(light, part, *options)
+
+    return data.map_partitions(of_part, meta=of_part(empty.frame))
 
 
 def _complete_rows(mean: MeanModel, evaluator: Evaluator) -> np.ndarray:

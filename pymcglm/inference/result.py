@@ -1,13 +1,13 @@
 """The methods that every fitted model has, given its estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._errors import check_flag, suggests_keywords
+from pymcglm._errors import check_count, check_flag, suggests_keywords
 from pymcglm.display.table import Table
 from pymcglm.inference import anova, comparisons, prediction, wald
 from pymcglm.inference.estimates import Estimates, square_root
@@ -28,6 +28,12 @@ class Result:
     def _by_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(columns, self._estimates.evaluator.frame.index[self._estimates.rows])
 
+    @staticmethod
+    def _numbered(draw: Callable[[], pd.DataFrame], draws: int | None) -> pd.DataFrame:
+        if draws is None:
+            return draw()
+        return pd.concat({j: draw() for j in range(check_count("draws", draws))}, names=["draw"])
+
     @property
     def converged(self) -> bool:
         """Whether the estimates solve the model's equations, inside the valid region."""
@@ -36,12 +42,12 @@ class Result:
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._estimates.rows)
+        return self._estimates.used
 
     @property
     def n_dropped(self) -> int:
         """The number of rows left out, as incomplete or for a weight of zero."""
-        return len(self._estimates.evaluator.frame) - self.nobs
+        return self._estimates.given - self.nobs
 
     def _names(self) -> pd.Index:
         return pd.Index([parameter.name for parameter in self._estimates.parameters])
@@ -104,7 +110,10 @@ class Result:
         rhs : array of shape (q,), default 0
             Only with a matrix.
         """
-        estimates = self._estimates
+        return self._wald_test(self._estimates, hypothesis, rhs, test)
+
+    @staticmethod
+    def _wald_test(estimates: Estimates, hypothesis: Any, rhs: Any, test: str | None) -> TestResult:
         units = np.linalg.norm(estimates.jacobian, axis=1)
         read = read_hypothesis(hypothesis, rhs, estimates.parameters, units)
         rows = [({"term": read.text}, estimates.contrast(read.matrix, read.null))]
@@ -203,4 +212,9 @@ class Result:
             interval is for the mean, not for a new observation.
         """
         use_f = wald.uses_f(self._estimates, test)
-        return prediction.predict(self._estimates, new_data, scale, interval, level, use_f)
+        return prediction.predict(
+            self._estimates, self._rows_to_predict(new_data), scale, interval, level, use_f
+        )
+
+    def _rows_to_predict(self, new_data: Any) -> Any:
+        return new_data

@@ -36,6 +36,9 @@ def make_estimates(
         means=[mean for mean in term_models(problem) if not mean.prefix],
         evaluator=problem.evaluator,
         rows=problem.rows,
+        total=lambda function: function(problem.evaluator, problem.rows),
+        used=len(problem.rows),
+        given=len(problem.evaluator.frame),
         warnings=warnings,
         exact_f=False,
     )

@@ -32,7 +32,10 @@ def _why_no_likelihood(model: moments.Model) -> str | None:
 
 
 def normal_tester(fitted: Fitted, how: Correction) -> Tester:
-    source, slot = fitted.problem.model, fitted.problem.layout.slots[0]
+    source, slot = (
+        fitted.problem.in_memory("A likelihood ratio test"),
+        fitted.problem.layout.slots[0],
+    )
     if reason := _why_no_likelihood(source):
         raise InputError(
             f"This McGLM has no likelihood here, because {reason}: it is fitted by its first two "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_choice, check_count, check_flag, suggests_keywords
+from pymcglm._errors import InputError, check_choice, check_flag, suggests_keywords
 from pymcglm.design.table import as_frame
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
@@ -323,11 +323,11 @@ class LikelihoodResult(Result):
         Under censoring there is also a column `event`. With `draws`, the index gains a first
         level that numbers them.
         """
-        rng, frames = np.random.default_rng(seed), []
-        for _ in range(1 if draws is None else check_count("draws", draws)):
+        rng = np.random.default_rng(seed)
+
+        def draw() -> pd.DataFrame:
             scheme = self._model.simulated(self._theta, rng).scheme
-            event = (
-                {} if self._statement.censoring is None else {"event": scheme.observed.astype(int)}
-            )
-            frames.append(self._by_row({self._problem.response: scheme.values} | event))
-        return frames[0] if draws is None else pd.concat(dict(enumerate(frames)), names=["draw"])
+            event = {} if self._statement.censoring is None else {"event": scheme.observed * 1}
+            return self._by_row({self._problem.response: scheme.values} | event)
+
+        return self._numbered(draw, draws)

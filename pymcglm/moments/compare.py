@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymcglm._errors import InputError
 from pymcglm.display.table import Table
+from pymcglm.moments.census import Census
 from pymcglm.moments.criteria import criteria
-from pymcglm.moments.model import Model
 from pymcglm.moments.result import McGLMResult
 
 
@@ -40,7 +40,7 @@ def compare(*fits: Any, **named: McGLMResult) -> Table:
         raise InputError("compare takes fits from mcglm(), as in compare(small=fit1, large=fit2).")
     (first_label, first), records, notes = next(iter(labelled.items())), [], []
     for label, fit in labelled.items():
-        if not _same_data(fit._fitted.problem.model, first._fitted.problem.model):
+        if not _same_data(fit._fitted.problem.census, first._fitted.problem.census):
             raise InputError(
                 f"'{label}' and '{first_label}' differ in their responses, rows or weights, so "
                 "their criteria cannot be compared. Fit both to the same complete rows."
@@ -52,11 +52,8 @@ def compare(*fits: Any, **named: McGLMResult) -> Table:
     return Table(frame, "Comparison of fits", notes)
 
 
-def _same_data(first: Model, second: Model) -> bool:
-    def contents(model: Model) -> np.ndarray:
-        weights = np.ones(len(model.rows)) if model.weights is None else model.weights
-        values = np.sort([outcome.values for outcome in model.outcomes], axis=1)
-        return np.vstack([values[np.argsort(values.sum(axis=1))], np.sort(weights)])
-
-    one, other = contents(first), contents(second)
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-12, atol=0)
+def _same_data(first: Census, second: Census) -> bool:
+    one, other = (np.sort(each.checksums, axis=1) for each in (first, second))
+    if first.rows != second.rows or one.shape != other.shape:
+        return False
+    return np.allclose(one, other, rtol=1e-10, atol=1e-10 * np.sqrt(one[1].max() * first.rows))

@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.moments.equations import invert_information
 from pymcglm.moments.godambe import with_regression_block
 from pymcglm.moments.model import Model
 from pymcglm.moments.problem import Fitted
-from pymcglm.moments.robust import robust_covariance
+from pymcglm.moments.robust import Sandwich, hotelling_df, sandwich
+from pymcglm.moments.shards import Shards
 from pymcglm.moments.small_sample import kenward_roger
 from pymcglm.structures.base import Group, group_codes, group_label, group_nodes
 from pymcglm.structures.matrices import Diagonal
@@ -35,7 +37,7 @@ class CovarianceChoice:
 
 def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[str]) -> Estimates:
     problem = fitted.problem
-    model, layout = problem.model, problem.layout
+    model, layout, census = problem.model, problem.layout, problem.census
     covariance, label = fitted.covariance, _LABELS[choice.kind]
     variances = np.abs(np.diag(covariance))
     units = np.sqrt(np.where(variances > 0, variances, 1))
@@ -50,21 +52,23 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
 
     reference = Reference("the residual df", functools.partial(_residual_df, fitted))
     if choice.kind != "model":
-        clusters = cluster_codes(model, choice.cluster)
-        count = int(clusters.max()) + 1
-        regression, hotelling = robust_covariance(fitted, choice.kind, clusters)
+        sandwiches = _sandwiches(fitted, choice)
+        count = sandwiches.sum(lambda each: each.clusters)
+        if count == 1:
+            raise InputError("A robust covariance needs several clusters, but all rows are in one.")
+        regression = sandwiches.sum(lambda each: each.covariance)
         covariance = with_regression_block(covariance, regression)
         named = group_label(choice.cluster, model.evaluator)
         label += f", over {count:,} " + (f"clusters of {named}" if named else "independent blocks")
-        if hotelling is not None:
-            df = of_betas(hotelling.of, count - 1.0)
+        if choice.kind == "cr2":
+            df = of_betas(functools.partial(hotelling_df, sandwiches), count - 1.0)
             reference = Reference("Satterthwaite's df (HTZ)", df, by_default=True)
-        elif count < len(model.rows):
+        elif count < census.rows:
             reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
-    elif model.blocks.sizes.max() > 1:
+    elif census.largest > 1:
         source = functools.cache(lambda: kenward_roger(fitted))
-        blocks = len(model.blocks.sizes)
-        otherwise = blocks - 1.0 if blocks > 1 else len(model.rows) - float(layout.betas)
+        blocks = census.blocks
+        otherwise = blocks - 1.0 if blocks > 1 else census.rows - float(layout.betas)
         reference = Reference("Kenward-Roger df", of_betas(lambda r: source().of(r), otherwise))
     means = [
         MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
@@ -80,6 +84,9 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
         means=means,
         evaluator=model.evaluator,
         rows=model.rows,
+        total=lambda f: problem.shards().sum(lambda part: f(part.model.evaluator, part.model.rows)),
+        used=census.rows,
+        given=census.given,
         warnings=warnings,
         exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
     )
@@ -91,10 +98,26 @@ def _residual_df(fitted: Fitted, rows: Floats) -> tuple[float, float]:
     used = np.abs(rows).max(axis=0) > 1e-12 * np.abs(rows).max()
     involved = [slot for slot in slots if used[slot.beta].any() or used[slot.dispersion].any()]
     widest = max(len(slot.beta_transform) for slot in involved or slots)
-    return float(len(fitted.problem.model.rows) - widest), 1.0
+    return float(fitted.problem.census.rows - widest), 1.0
 
 
-def cluster_codes(model: Model, cluster: Group, whole_blocks: bool = True) -> Ints:
+def _sandwiches(fitted: Fitted, choice: CovarianceChoice) -> Shards:
+    problem, bread = fitted.problem, invert_information(fitted.equations.beta_information)
+    variances = problem.system.total(
+        lambda batch, white: np.array([own.variances().sum() for own in white.factored]),
+        fitted.theta,
+    )
+    units = np.sqrt(variances / problem.census.rows)
+
+    def of_shard(part: Fitted) -> Sandwich:
+        clusters = _cluster_codes(part.problem.model, choice.cluster)
+        return sandwich(part, choice.kind, clusters, bread, units)
+
+    regrouped = replace(fitted, problem=problem.clustered_by(choice.cluster))
+    return regrouped.shards().map(of_shard).persist()
+
+
+def _cluster_codes(model: Model, cluster: Group) -> Ints:
     """Each row's cluster; by default, its block."""
     blocks = model.blocks
     if cluster is None:
@@ -104,13 +127,11 @@ def cluster_codes(model: Model, cluster: Group, whole_blocks: bool = True) -> In
         node = group_nodes(cluster, model.evaluator)[0]
         advice = "Every fitted row needs a cluster: fill it in, or fit without those rows."
         model.evaluator.refuse(node, model.rows[codes < 0], "is missing", advice)
-        if whole_blocks and (codes != codes[blocks.first_rows()][blocks.block]).any():
+        if (codes != codes[blocks.first_rows()][blocks.block]).any():
             raise InputError(
                 f"The clusters of '{group_label(cluster, model.evaluator)}' split rows that the "
                 "model's structure correlates. Cluster by that grouping, or by a coarser one."
             )
-    if codes.max() == 0:
-        raise InputError("A robust covariance needs several clusters, but all rows are in one.")
     return codes
 
 

@@ -20,13 +20,13 @@ from pymcglm._errors import (
 )
 from pymcglm._threads import serial_blas
 from pymcglm.design.evaluate import UserFunctions
-from pymcglm.design.table import as_frame
+from pymcglm.design.table import as_frame, is_dask
 from pymcglm.display.progress import iteration_bar
 from pymcglm.moments.covariance_choice import CovarianceChoice
 from pymcglm.moments.diagnosis import diagnose
-from pymcglm.moments.equations import LARGE_BLOCK
+from pymcglm.moments.equations import LARGE_BLOCK, Equations
 from pymcglm.moments.godambe import godambe
-from pymcglm.moments.independent import IndependentFit, fit_independent
+from pymcglm.moments.independent import IndependentFit, fit_independent, mild_guess
 from pymcglm.moments.problem import Fitted, Problem, Statement, prepare
 from pymcglm.moments.result import McGLMResult
 from pymcglm.moments.solver import solve
@@ -66,7 +66,7 @@ def mcglm(
     ----------
     responses : str, Response, or a list of these
         R formulas. ``"cbind(y1, y2) ~ x"`` gives one right-hand side to several responses.
-    data : pandas or polars DataFrame
+    data : pandas, polars or Dask DataFrame
         A row that is incomplete for any response is dropped for all, and counted.
     link, variance, power, covariance, structure, offset, trials, contrasts
         The defaults for every response; see `Response`.
@@ -120,7 +120,7 @@ def state(
     """Take our own copy of everything, so that the caller's later edits cannot reach the fit."""
     check_flag("correct", correct)
     check_choice("convention", str(convention).lower(), ["exact", "r"])
-    frame = as_frame(data)
+    frame = data if is_dask(data) else as_frame(data)
     responses, weights = copy.deepcopy((list(responses), weights))
     return Statement(responses, frame, weights, functions, bool(correct), convention.lower())
 
@@ -152,14 +152,25 @@ def _fit(
     model = problem.model
     _check_weights(problem)
     fits = [fit_independent(outcome, model.weights) for outcome in model.outcomes]
+    if is_dask(problem.statement.frame):
+        fits = list(map(mild_guess, model.outcomes, fits))
     problem = problem.with_layout(centre_powers(problem.layout, model, fits))
     system, layout = problem.system, problem.layout
-    first = starting_point(system, model, fits, problem.parameters, start)
-    separation = _separation(problem, fits)
-    if separation:  # there is no root; stop while the other estimates are still accurate
-        tol, max_iter = max(tol, 1e-3), min(max_iter, 25)
+    sample = problem.sample()
+    first = starting_point(sample.system, model, fits, problem.parameters, start)
+    if sample is not problem:
+        first = _on_all_rows(problem, first)
     with iteration_bar(progress) as report:
-        solution = solve(system, first, tol, max_iter, first_step, report)
+        solution, separation = None, _separation(problem, fits)
+        if separation:  # there may be no root; stop while the other estimates are still accurate
+            solution = solve(system, first, max(tol, 1e-3), min(max_iter, 40), first_step, report)
+            pairs = zip(layout.slots, fits, strict=True)
+            moving = max(
+                abs(solution.step[slot.beta]).max() for slot, fit in pairs if fit.diverging
+            )
+            if sample is not problem and moving < 5e-3:  # only the sample was separated
+                solution, separation, first = None, None, solution.equations
+        solution = solution or solve(system, first, tol, max_iter, first_step, report)
     failure = separation or diagnose(system, first, solution, problem.parameters)
     try:
         spread = godambe(system, solution.equations, problem.statement.convention)
@@ -190,10 +201,20 @@ def _separation(problem: Problem, fits: Sequence[IndependentFit]) -> str | None:
     return " ".join([*causes, "Merge levels, or remove the term."]) if causes else None
 
 
+def _on_all_rows(problem: Problem, on_sample: Equations) -> Equations:
+    equations = problem.system.evaluate(on_sample.theta)
+    if equations is None:
+        raise InputError(
+            "The start found on a sample of the rows is not valid for all of them. Give start "
+            "values, or use a log or logit link."
+        )
+    return equations
+
+
 def _check_weights(problem: Problem) -> None:
-    weights = problem.model.weights
-    if weights is not None and problem.statement.correct and weights.mean() < 0.5:
+    average = problem.census.total_weight / problem.census.rows
+    if problem.statement.correct and average < 0.5:
         warn(
-            f"The weights average {weights.mean():.2g}. The bias correction is not weighted, so "
+            f"The weights average {average:.2g}. The bias correction is not weighted, so "
             "small weights inflate the dispersion. Divide them by their mean, or set correct=False."
         )

@@ -63,6 +63,14 @@ def fit_independent(outcome: Outcome, weights: Floats | None, tol: float = 1e-2)
     return IndependentFit(point.working, point.mean, diverging)
 
 
+def mild_guess(outcome: Outcome, fit: IndependentFit) -> IndependentFit:
+    """For a separated sample: the other rows may overlap, and be far from its extreme fit."""
+    if not fit.diverging:
+        return fit
+    point = _first_point(outcome, None)
+    return IndependentFit(point.working, point.mean, fit.diverging)
+
+
 def _point(outcome: Outcome, weights: Floats | None, working: Floats) -> _Point | None:
     form, eta = outcome.form, outcome.mean.at(working)
     mean = form.link.mean(eta)

@@ -25,6 +25,8 @@ from pymcglm.structures.matrices import Component, Matrix
 
 _INDEPENDENT = Identity()
 
+Needs = tuple[list[Node], list[tuple[Node, ...]], Node | None]
+
 
 @dataclass(frozen=True)
 class Model:
@@ -36,7 +38,7 @@ class Model:
     blocks: Partition
 
     def matrices(self) -> list[Matrix]:
-        return _distinct_matrices(self.outcomes)
+        return distinct_matrices(self.outcomes)
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,7 @@ def build_model(
     responses: Sequence[Response], evaluator: Evaluator, weights: Any, keep_weightless: bool
 ) -> Model:
     parsed = [each for response in responses for each in _parse(response, evaluator)]
-    needs = [node for each in parsed for node in each.needs(evaluator)]
-    weight_node = None if weights is None else row_values(weights, "weights", evaluator)
-    needs += [] if weight_node is None else [weight_node]
+    needs, _, weight_node = _needs(parsed, evaluator, weights)
     rows = evaluator.complete_rows(needs)
     incomplete = len(evaluator.frame) - len(rows)
     row_weights = None
@@ -73,7 +73,7 @@ def build_model(
             rows, row_weights = rows[row_weights > 0], row_weights[row_weights > 0]
     outcomes = _bind(parsed, evaluator, rows)
     _check_outcomes(outcomes, [each.response for each in parsed])
-    blocks = partition(_distinct_matrices(outcomes), len(rows))
+    blocks = partition(distinct_matrices(outcomes), len(rows))
     if weight_node is not None and row_weights is not None:
         first = row_weights[blocks.first_rows()]
         evaluator.refuse(
@@ -83,6 +83,19 @@ def build_model(
             "Give all the rows of a group one weight.",
         )
     return Model(outcomes, evaluator, rows, incomplete, row_weights, blocks)
+
+
+def needed_nodes(responses: Sequence[Response], evaluator: Evaluator, weights: Any) -> Needs:
+    """Every expression that a row must have; the variables of each term; and the weights."""
+    return _needs([each for r in responses for each in _parse(r, evaluator)], evaluator, weights)
+
+
+def _needs(parsed: list[_Parsed], evaluator: Evaluator, weights: Any) -> Needs:
+    needs = [node for each in parsed for node in each.needs(evaluator)]
+    predictors = [each.predictor for each in parsed]
+    terms = [tuple(own.variables[v] for v in term) for own in predictors for term in own.terms]
+    weight_node = None if weights is None else row_values(weights, "weights", evaluator)
+    return needs + ([] if weight_node is None else [weight_node]), terms, weight_node
 
 
 def _parse(response: Response, evaluator: Evaluator) -> list[_Parsed]:
@@ -141,7 +154,7 @@ def _with_distinct_names(components: list[Component]) -> list[Component]:
     return renamed
 
 
-def _distinct_matrices(outcomes: list[Outcome]) -> list[Matrix]:
+def distinct_matrices(outcomes: list[Outcome]) -> list[Matrix]:
     parts = (part.matrix for outcome in outcomes for part in outcome.components)
     return list({id(matrix): matrix for matrix in parts}.values())
 
@@ -159,6 +172,10 @@ def _check_outcomes(outcomes: list[Outcome], responses: list[Response]) -> None:
         )
     for contrasts, designs in users.values():
         check_contrast_names(contrasts, designs)
+    check_parameter_counts(outcomes)
+
+
+def check_parameter_counts(outcomes: Sequence[Outcome]) -> None:
     for outcome in outcomes:
         powers = len(outcome.form.variance.bases) if outcome.form.fixed_power is None else 0
         count = len(outcome.mean.names) + len(outcome.components) + powers

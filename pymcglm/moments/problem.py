@@ -6,16 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymcglm._arrays import Floats
+from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator, UserFunctions
+from pymcglm.design.table import is_dask
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.batches import make_batches
 from pymcglm.moments.census import Census, take_census
 from pymcglm.moments.equations import Equations, System
 from pymcglm.moments.layout import Layout, make_layout, name_parameters
 from pymcglm.moments.model import Model, build_model
+from pymcglm.moments.shards import Shards, Whole
 from pymcglm.moments.specification import Response
 
 
@@ -24,7 +26,7 @@ class Statement:
     """All that defines the estimates."""
 
     responses: Sequence[Response]
-    frame: pd.DataFrame
+    frame: Any  # a pandas or Dask data frame
     weights: Any
     functions: UserFunctions | None
     correct: bool
@@ -33,6 +35,8 @@ class Statement:
 
 @dataclass(frozen=True)
 class Problem:
+    """With Dask data, `model` holds a sample of the rows, and `system` sums over all of them."""
+
     statement: Statement
     model: Model
     system: System
@@ -48,6 +52,23 @@ class Problem:
 
     def with_layout(self, layout: Layout) -> "Problem":
         return replace(self, system=replace(self.system, layout=layout))
+
+    def shards(self) -> Shards:
+        """Problems in memory, with this layout, that together hold each row once."""
+        return Whole(self)
+
+    def clustered_by(self, cluster: Any) -> "Problem":
+        """The same problem, with no cluster split between shards."""
+        return self
+
+    def sample(self) -> "Problem":
+        """The rows from which to find a start."""
+        return self
+
+    def in_memory(self, purpose: str) -> Model:
+        if is_dask(self.statement.frame):
+            raise InputError(f"{purpose} needs the data in memory. Fit to data.compute() for it.")
+        return self.model
 
 
 @dataclass(frozen=True)
@@ -69,15 +90,37 @@ class Fitted:
         """The inverse of the correlation matrix between responses."""
         return np.linalg.inv(self.problem.layout.correlation(self.theta))
 
+    def shards(self) -> Shards:
+        """This point on each shard's rows."""
+        layout, rest = (
+            self.problem.layout,
+            (self.theta, self.covariance, self.variability, self.moments),
+        )
+        return self.problem.shards().map(lambda part: Fitted(part.with_layout(layout), *rest))
+
 
 def prepare(statement: Statement) -> Problem:
-    as_in_r = statement.convention == "r"
-    evaluator = Evaluator(statement.frame, statement.functions)
+    if is_dask(statement.frame):
+        # Imported here, because it builds on this module and needs Dask.
+        from pymcglm.partitioned.problem import prepare_partitioned
+
+        return prepare_partitioned(statement)
+    return from_model(statement, bind(statement, Evaluator(statement.frame, statement.functions)))
+
+
+def bind(statement: Statement, evaluator: Evaluator) -> Model:
     # R keeps a row of weight zero, which then still counts in the bias correction.
-    model = build_model(statement.responses, evaluator, statement.weights, keep_weightless=as_in_r)
+    keep_weightless = statement.convention == "r"
+    return build_model(statement.responses, evaluator, statement.weights, keep_weightless)
+
+
+def from_model(statement: Statement, model: Model, like: System | None = None) -> Problem:
+    """With `like`, in the working parameters of that system."""
     # R's derivatives are the true ones for one response, and for independent rows.
-    crossed = as_in_r and len(model.outcomes) > 1 and model.blocks.sizes.max() > 1
-    batches, tau_transforms = make_batches(model, bool(crossed))
-    layout = make_layout(model.outcomes, tau_transforms)
-    system = System(batches, layout, statement.correct, bool(crossed), take_census(model))
+    several = len(model.outcomes) > 1 and bool(model.blocks.sizes.max() > 1)
+    crossed = (statement.convention == "r" and several) if like is None else like.crossed
+    given = None if like is None else [slot.tau_transform for slot in like.layout.slots]
+    batches, tau_transforms = make_batches(model, crossed, given)
+    layout = make_layout(model.outcomes, tau_transforms) if like is None else like.layout
+    system = System(batches, layout, statement.correct, crossed, take_census(model))
     return Problem(statement, model, system, name_parameters(model.outcomes))

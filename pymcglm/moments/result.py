@@ -1,13 +1,22 @@
 """A fitted McGLM."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_flag, suggests_keywords, unknown
+from pymcglm._errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    suggests_keywords,
+    unknown,
+    warn,
+)
+from pymcglm.design.table import is_dask
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.multivariate import STATISTICS, classical_manova
@@ -54,6 +63,17 @@ class McGLMResult(Result):
     def _by_response(self, values: Floats) -> pd.DataFrame:
         return self._by_row(dict(zip(self._responses(), values, strict=True)))
 
+    def _of_rows(self, function: Callable[[Fitted], Floats]) -> pd.DataFrame:
+        if not is_dask(self._fitted.problem.statement.frame):
+            return self._by_response(function(self._fitted))
+        from pymcglm.partitioned.lazy import lazy_by_row
+
+        return lazy_by_row(self._fitted, function)
+
+    def _rows_to_predict(self, new_data: Any) -> Any:
+        frame = self._fitted.problem.statement.frame
+        return frame if new_data is None and is_dask(frame) else new_data
+
     @property
     def history(self) -> pd.DataFrame:
         """The solver's path, from the start: the distance, the step length and the parameters.
@@ -73,7 +93,7 @@ class McGLMResult(Result):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The fitted means of the rows used, with a column for each response."""
-        return self._by_response(rowwise.means(self._fitted))
+        return self._of_rows(rowwise.means)
 
     @suggests_keywords
     def residuals(self, kind: str = "raw") -> pd.DataFrame:
@@ -83,9 +103,10 @@ class McGLMResult(Result):
         ----------
         kind : {"raw", "pearson", "whitened"}
             Pearson residuals have variance 1. Whitened ones are also uncorrelated, between rows
-            and between responses: each is standardised given those before it.
+            and between responses.
         """
-        return self._by_response(rowwise.residuals(self._fitted, kind))
+        check_choice("kind of residual", kind, ["raw", "pearson", "whitened"])
+        return self._of_rows(functools.partial(rowwise.residuals, kind=kind))
 
     @suggests_keywords
     def summary(self, *, test: str | None = None) -> Summary:
@@ -122,8 +143,10 @@ class McGLMResult(Result):
         kind, name = anova.read_type(type), str(test).lower()
         if name in STATISTICS:
             self._check_classical(STATISTICS[name])
-            raw = rowwise.residuals(self._fitted, "raw")
-            return classical_manova(self._estimates, kind, STATISTICS[name], raw @ raw.T)
+            shards = self._fitted.shards()
+            errors = shards.sum(lambda part: _gram(rowwise.residuals(part, "raw").T))
+            gram = shards.sum(lambda part: _gram(part.problem.model.outcomes[0].mean.basis))
+            return classical_manova(self._estimates, kind, STATISTICS[name], errors, gram)
         if test is not None and name not in ("chisq", "chi2", "f"):
             raise InputError(unknown("test", test, ["chisq", "F", *STATISTICS.values()]))
         return anova.manova(self._estimates, kind, wald.uses_f(self._estimates, test))
@@ -211,3 +234,28 @@ class McGLMResult(Result):
 
         tester = normal_tester(self._fitted, Correction(correction, draws, seed, n_jobs))
         return tester.test(hypothesis, rhs)
+
+    @suggests_keywords
+    def simulate(self, draws: int | None = None, *, seed: int | None = None) -> pd.DataFrame:
+        """New responses for the fitted rows, with the fitted means and covariance.
+
+        A constant variance gives normal responses, exactly. Counts, proportions and positive
+        responses come through a Gaussian copula; ``.attrs["notes"]`` of the result names their
+        distributions and says how close the correlations come. With `draws`, the index gains a
+        first level that numbers them.
+        """
+        from pymcglm.simulation.sampler import CLOSE, Sampler
+
+        sampler, rng = (
+            Sampler(self._fitted.problem, self._fitted.theta),
+            np.random.default_rng(seed),
+        )
+        if max(sampler.correlation_gap, sampler.variance_gap) > CLOSE:
+            warn(f"The draws only approximate the model. {sampler.notes[-1]}")
+        frame = self._numbered(lambda: self._by_response(sampler.draw(rng)), draws)
+        frame.attrs["notes"] = [*sampler.notes, *self._estimates.warnings]
+        return frame
+
+
+def _gram(columns: Floats) -> Floats:
+    return columns.T @ columns

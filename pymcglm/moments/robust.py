@@ -10,8 +10,9 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import rowwise, stacks
-from pymcglm.moments.equations import invert_information
+from pymcglm.moments.equations import Additive
 from pymcglm.moments.problem import Fitted
+from pymcglm.moments.shards import Shards
 from pymcglm.moments.whitening import Factored
 from pymcglm.structures.blocks import Partition, blocks_by_size, from_labels
 from pymcglm.structures.matrices import Sparse
@@ -21,39 +22,62 @@ _NO_RESIDUAL = 1e-10  # 1 - leverage below this: the fit passes through that dir
 
 
 @dataclass(frozen=True)
-class HotellingDf:
-    """The df of Pustejovsky and Tipton's test for CR2; Satterthwaite's for one contrast.
+class Forms:
+    """CR2 is a sum over clusters of squares of linear forms g in the whitened errors.
 
-    CR2 is a sum over clusters of squares of linear forms g in the whitened errors. For two
-    contrasts c and d, g_i(c)' g_j(d) = (i == j) c' own_i d + (shared_i c)' middle (shared_j d).
+    For contrasts c and d, g_i(c)' g_j(d) = (i == j) c' own_i d + (shared_i c)' middle (shared_j d).
     """
 
     own: Floats  # (G, p, p)
     shared: Floats  # (G, k, p)
     middle: Floats  # (k, k)
 
-    def of(self, rows: Floats) -> tuple[float, float]:
-        count = len(rows)
-        expected = self._parts(rows)[2].sum(axis=0)
-        sizes, axes = np.linalg.eigh(expected)
-        if sizes.min() <= 1e-12 * sizes.max():
-            return np.nan, np.nan
-        shared, low, diagonal = self._parts((axes / np.sqrt(sizes)).T @ rows)
-        # The sums over pairs of clusters run through Gram matrices, so nothing is G x G.
-        grams = np.tensordot(shared, shared, (0, 0))
-        paired = np.tensordot(self.middle, grams, 1)
-        total = np.einsum("asbt,bsat->", paired, paired) + np.einsum("asbt,btas->", paired, paired)
-        for sign, part in ((1, diagonal), (-1, low)):
-            total += sign * (
-                np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
-            )
-        wishart_df = count * (count + 1) / total
-        return float(wishart_df - count + 1), float((wishart_df - count + 1) / wishart_df)
-
     def _parts(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
         shared = self.shared @ rows.T
         low = shared.mT @ self.middle @ shared
         return shared, low, rows @ self.own @ rows.T + low
+
+    def expected(self, rows: Floats) -> Floats:
+        return self._parts(rows)[2].sum(axis=0)
+
+    def spread(self, rows: Floats) -> "_Spread":
+        """The sums over pairs of clusters run through Gram matrices, so nothing is G x G."""
+        shared, low, diagonal = self._parts(rows)
+
+        def squares(part: Floats) -> float:
+            return float(
+                np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
+            )
+
+        paired = np.tensordot(self.middle, np.tensordot(shared, shared, (0, 0)), 1)
+        return _Spread(paired, squares(diagonal) - squares(low))
+
+
+@dataclass(frozen=True)
+class _Spread(Additive):
+    paired: Floats
+    within: float
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    covariance: Floats  # of the working betas
+    clusters: int
+    forms: Forms | None
+
+
+def hotelling_df(sandwiches: Shards, rows: Floats) -> tuple[float, float]:
+    """The df and scale of Pustejovsky and Tipton's test; Satterthwaite's for one contrast."""
+    count = len(rows)
+    sizes, axes = np.linalg.eigh(sandwiches.sum(lambda each: each.forms.expected(rows)))
+    if sizes.min() <= 1e-12 * sizes.max():
+        return np.nan, np.nan
+    unit_rows = (axes / np.sqrt(sizes)).T @ rows
+    spread = sandwiches.sum(lambda each: each.forms.spread(unit_rows))
+    paired = spread.paired
+    between = np.einsum("asbt,bsat->", paired, paired) + np.einsum("asbt,btas->", paired, paired)
+    wishart_df = count * (count + 1) / (between + spread.within)
+    return float(wishart_df - count + 1), float((wishart_df - count + 1) / wishart_df)
 
 
 @dataclass(frozen=True)
@@ -66,14 +90,14 @@ class _Clusters:
     weights: Floats  # (G, R n, 1)
 
 
-def robust_covariance(
-    fitted: Fitted, kind: str, cluster_codes: Ints
-) -> tuple[Floats, HotellingDf | None]:
-    """The covariance of the working betas and, for CR2, the source of its df."""
+def sandwich(
+    fitted: Fitted, kind: str, cluster_codes: Ints, bread: Floats, units: Floats
+) -> Sandwich:
+    """One shard's part of the covariance. `bread` is J^-1, and `units` each
+    response's root mean variance, both over all the shards."""
     split = from_labels(cluster_codes)
-    bread = invert_information(fitted.equations.beta_information)
     if kind == "cr2":
-        return _cr2(fitted, split, bread)
+        return _cr2(fitted, split, bread, units)
     covariance = np.zeros_like(bread)
     for part in _clusters(fitted, split, square=False):
         weighted = (part.gradients * part.weights).swapaxes(1, 2)
@@ -88,7 +112,7 @@ def robust_covariance(
             scores = np.linalg.solve(kept, scores)
         influence = scores[:, :, 0] @ bread
         covariance += influence.T @ influence
-    return covariance, None
+    return Sandwich(covariance, len(split.sizes), None)
 
 
 def _clusters(fitted: Fitted, split: Partition, square: bool) -> Iterator[_Clusters]:
@@ -116,7 +140,7 @@ def _clusters(fitted: Fitted, split: Partition, square: bool) -> Iterator[_Clust
             )
 
 
-def _cr2(fitted: Fitted, split: Partition, bread: Floats) -> tuple[Floats, HotellingDf]:
+def _cr2(fitted: Fitted, split: Partition, bread: Floats, units: Floats) -> Sandwich:
     """Bell and McCaffrey's adjustment, with the fitted covariance as the working model."""
     layout, weighted = fitted.problem.layout, fitted.problem.model.weights is not None
     largest = len(layout.slots) * float(split.sizes.max())
@@ -128,10 +152,8 @@ def _cr2(fitted: Fitted, split: Partition, bread: Floats) -> tuple[Floats, Hotel
     model_based = fitted.covariance[: layout.betas, : layout.betas]
     root = np.linalg.cholesky(layout.correlation(fitted.theta))
     # Each response in its own typical units, or their choice would change the adjustment.
-    factors = [
-        Sparse(factor / np.sqrt(np.sum(factor.data**2) / len(split.block)))
-        for factor in rowwise.block_diagonal(fitted, Factored.factor)
-    ]
+    roots = rowwise.block_diagonal(fitted, Factored.factor)
+    factors = [Sparse(factor / unit) for factor, unit in zip(roots, units, strict=True)]
     covariance, own, shared = np.zeros_like(bread), [], []
     for part in _clusters(fitted, split, square=True):
         blocks = np.array(
@@ -148,7 +170,9 @@ def _cr2(fitted: Fitted, split: Partition, bread: Floats) -> tuple[Floats, Hotel
         own.append(forms.mT @ forms)
         shared.append((np.concatenate([x, x * part.weights], axis=2) if weighted else x).mT @ forms)
     middle = np.block([[model_based, -bread], [-bread, 0 * bread]]) if weighted else -bread
-    return covariance, HotellingDf(np.concatenate(own), np.concatenate(shared), middle)
+    return Sandwich(
+        covariance, len(split.sizes), Forms(np.concatenate(own), np.concatenate(shared), middle)
+    )
 
 
 def _adjustment(metric: Floats, left: Floats) -> Floats:

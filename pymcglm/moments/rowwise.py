@@ -6,7 +6,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import check_choice
 from pymcglm.moments.batches import Batch
 from pymcglm.moments.problem import Fitted
 from pymcglm.moments.whitening import Factored, Whitened
@@ -14,9 +13,9 @@ from pymcglm.moments.whitening import Factored, Whitened
 
 def by_row(fitted: Fitted, function: Callable[[Whitened], Floats]) -> Floats:
     """Gather a function whose values are (k, m, B) into (k, N)."""
-    system = fitted.problem.system
+    system, model = fitted.problem.system, fitted.problem.in_memory("This")
     parts = system.each(lambda batch, white: function(white), fitted.theta)
-    result = np.empty((len(parts[0]), len(fitted.problem.model.rows)))
+    result = np.empty((len(parts[0]), len(model.rows)))
     for batch, part in zip(system.batches, parts, strict=True):
         result[:, batch.rows] = part
     return result
@@ -34,7 +33,6 @@ def means(fitted: Fitted) -> Floats:
 
 def residuals(fitted: Fitted, kind: str) -> Floats:
     """(R, N) residuals."""
-    check_choice("kind of residual", kind, ["raw", "pearson", "whitened"])
     if kind == "whitened":
         root = np.linalg.cholesky(fitted.problem.layout.correlation(fitted.theta))
         within = by_row(fitted, lambda white: white.residuals)

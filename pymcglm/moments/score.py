@@ -22,6 +22,7 @@ from pymcglm.moments.covariance_choice import CovarianceChoice, make_estimates
 from pymcglm.moments.equations import solve_information
 from pymcglm.moments.godambe import godambe
 from pymcglm.moments.layout import Layout
+from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.problem import Fitted, Problem, prepare
 from pymcglm.moments.specification import Response
 from pymcglm.structures.base import Structure
@@ -105,7 +106,7 @@ def one_step(
     for r in targets:
         slot, old, new = large.layout.slots[r], small.model.outcomes[r], large.model.outcomes[r]
         if isinstance(addition, str):
-            outside = linalg.null_space(old.mean.basis.T @ new.mean.basis).T
+            outside = linalg.null_space(_basis_on(old, large).T @ new.mean.basis).T
             rows = outside @ np.eye(len(theta))[slot.beta]
         else:
             rows = jacobian[slot.tau][len(old.components) :]
@@ -144,11 +145,20 @@ def _singles(response: Response) -> list[Response]:
     return [replace(response, formula=f"{deparse(node)} ~ {rest}") for node in nodes]
 
 
+def _basis_on(outcome: Outcome, large: Problem) -> np.ndarray:
+    """The fitted basis on the larger model's rows, which with Dask are another sample."""
+    mean = outcome.mean
+    return mean.design.matrix(large.model.evaluator, large.model.rows) @ mean.transform
+
+
 def _same_point(fitted: Fitted, large: Problem) -> np.ndarray:
     small, theta = fitted.problem, np.zeros(large.layout.size)
     theta[large.layout.rho] = fitted.theta[small.layout.rho]
     for r, (slot, old) in enumerate(zip(large.layout.slots, small.layout.slots, strict=True)):
-        before, after = small.model.outcomes[r].mean.basis, large.model.outcomes[r].mean.basis
+        before, after = (
+            _basis_on(small.model.outcomes[r], large),
+            large.model.outcomes[r].mean.basis,
+        )
         linear = before @ fitted.theta[old.beta]
         theta[slot.beta] = after.T @ linear / len(linear)
         if not np.allclose(after @ theta[slot.beta], linear, atol=1e-6 * np.abs(linear).max()):

@@ -14,15 +14,15 @@ def summarise(
 ) -> Summary:
     problem = fitted.problem
     model, statement = problem.model, problem.statement
-    rows = f"Rows: {len(model.rows):,} used, {model.incomplete:,} dropped as incomplete"
-    if weightless := len(statement.frame) - len(model.rows) - model.incomplete:
+    census = problem.census
+    rows = f"Rows: {census.rows:,} used, {census.incomplete:,} dropped as incomplete"
+    if weightless := census.given - census.rows - census.incomplete:
         rows += f", {weightless:,} dropped for a weight of zero"
-    sizes = model.blocks.sizes
     facts = [
         *warnings,
         rows + (". Weighted." if model.weights is not None else "."),
-        f"Independent blocks: {len(sizes):,}, of up to {sizes.max():,} rows."
-        * bool(sizes.max() > 1),
+        f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
+        * (census.largest > 1),
         f"Converged in {iterations} iteration{'s' * (iterations != 1)}." * (not warnings),
         f"Convention: {statement.convention}. Bias correction: {'on' if statement.correct else 'off'}.",
         tidy.attrs["notes"][0],

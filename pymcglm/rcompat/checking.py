@@ -51,7 +51,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
     session = RSession()
     versions = {"R": session.version("base"), "mcglm": session.require("mcglm")}
     versions["htmcglm"] = session.version("htmcglm")
-    ours, model = fit.with_cov("model"), fit._fitted.problem.model
+    ours, model = fit.with_cov("model"), fit._fitted.problem.in_memory("crosscheck")
     same_terms = all(each.mean.names == model.outcomes[0].mean.names for each in model.outcomes)
     kinds = ["anova", *["manova"] * (same_terms and len(model.outcomes) > 1)]
     tests = [f"mc_{table}_{kind}" for table in kinds for kind in _TYPES] * bool(versions["htmcglm"])

@@ -19,6 +19,9 @@ class Matrix(Protocol):
 
     def to_sparse(self) -> sparse.csr_array: ...
 
+    def take(self, rows: Ints, copy: Ints) -> "Matrix":
+        """Some rows and columns. `copy` ascends, and rows of different copies are unrelated."""
+
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         """The (m, m, B) blocks on the (m, B) rows; `position` is each row's place in its block."""
 
@@ -44,6 +47,9 @@ class Diagonal:
 
     def to_sparse(self) -> sparse.csr_array:
         return sparse.csr_array(sparse.diags_array(self.values))
+
+    def take(self, rows: Ints, copy: Ints) -> "Diagonal":
+        return Diagonal(self.values[rows])
 
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         return np.eye(len(rows))[:, :, None] * self.values[rows]
@@ -76,6 +82,10 @@ class GroupProduct:
         half = sparse.csr_array((self.left, places)) @ sparse.csr_array((self.right, places)).T
         return sparse.csr_array((half + half.T) / 2)
 
+    def take(self, rows: Ints, copy: Ints) -> "GroupProduct":
+        groups = self.groups[rows] + copy * (self.groups.max() + 1)
+        return GroupProduct(groups, self.left[rows], self.right[rows])
+
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         groups = self.groups[rows]
         product = self.left[rows][:, None] * self.right[rows] * (groups[:, None] == groups)
@@ -101,6 +111,10 @@ class Sparse:
 
     def to_sparse(self) -> sparse.csr_array:
         return self.values
+
+    def take(self, rows: Ints, copy: Ints) -> "Sparse":
+        parts = np.split(rows, np.flatnonzero(np.diff(copy)) + 1)
+        return Sparse(sparse.csr_array(sparse.block_diag([self.values[r][:, r] for r in parts])))
 
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         size, count = rows.shape

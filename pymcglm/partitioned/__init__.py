@@ -1,0 +1,1 @@
+"""McGLMs on Dask data frames. Internal: pass one to `pymcglm.mcglm`."""

@@ -1,0 +1,1 @@
+"""Draw responses from a McGLM, and estimate power by it. Internal."""

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import pymcglm as pm
-from validation.answers import Case
+from validation.saved import Case
 
 _FAMILIES: dict[str, Any] = {
     "t": pm.StudentT,

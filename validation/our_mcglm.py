@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymcglm import FitWarning, McGLMResult
 from pymcglm import rcompat as r
 from pymcglm.rcompat.checking import records
-from validation.answers import Case
+from validation.saved import Case
 
 
 def build_matrices(builders: list[dict[str, Any]], data: pd.DataFrame) -> list[Any]:
@@ -44,11 +45,21 @@ def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Ca
     groups = checks.get("p_var", [])
     names = [f"group{group}" for group in sorted(set(groups))]
     cluster = data[checks["cluster"]] if "cluster" in checks else None
+    if "stacked_cluster" in checks:  # each response has clusters of its own
+        codes = data[checks["stacked_cluster"]].cat.codes.to_numpy(int)
+        cluster = np.concatenate([codes + r * len(codes) for r in range(count)])
     hypotheses, effects = checks.get("hypothesis", []), checks.get("effect", [])
     added = checks.get("sic_matrices", [])
 
     def quiet(name: str, *arguments: Any) -> Any:
         return records(getattr(r, name)(fit, *arguments, verbose=False))
+
+    def initial_tau() -> Any:
+        call = case["call"]
+        model = {key: call[key] for key in ("link", "variance", "covariance", "offset", "Ntrial")}
+        matrices = [build_matrices(own, data) for own in call["matrix_pred"]]
+        values = r.mc_initial_values(call["linear_pred"], matrices, **model, data=data)
+        return [tau.tolist() for tau in values["tau"]]
 
     def of_table(name: str) -> Callable[[], Any]:
         return lambda: quiet(name)
@@ -68,6 +79,14 @@ def quantities(fit: McGLMResult, case: Case, data: pd.DataFrame) -> dict[str, Ca
         "standardized_residuals_head": lambda: (
             r.residuals(fit, "standardized").head(10).to_numpy().tolist()
         ),
+        "summary": lambda: records(
+            r.summary(fit, False)["Resp.Variable 1"]["Regression"].iloc[:, :3]
+        ),
+        "criteria": lambda: {
+            name: getattr(r, name)(fit, False)[name]
+            for name in ("plogLik", "pAIC", "pBIC", "pKLIC")
+        },
+        "initial_tau": initial_tau,
         "gof": lambda: records(r.gof(fit)),
         "ESS": lambda: r.ESS(fit, verbose=False)["ESS"],
         "mc_manova": lambda: records(r.mc_manova(fit)),

@@ -107,7 +107,11 @@ def gumbel(
 
 def _fit(statement: Statement) -> LikelihoodResult:
     with serial_blas:
-        problem = prepare(statement)
+        return fit_problem(statement, prepare(statement))
+
+
+def fit_problem(statement: Statement, problem: Problem) -> LikelihoodResult:
+    with serial_blas:
         if problem.model.family._profiled:
             problem = with_family(problem, _profile_shape(problem))
         maximum = _maximum(problem)

@@ -83,25 +83,38 @@ def _lacks(problem: Problem, r: int, addition: Addition) -> bool:
 
 
 def one_step(
-    fitted: Fitted, choice: CovarianceChoice, addition: Addition, targets: Sequence[int]
+    fitted: Fitted,
+    choice: CovarianceChoice,
+    addition: Addition,
+    targets: Sequence[int],
+    uncorrected: bool = False,
 ) -> tuple[Estimates, Contrast]:
-    """The larger model's estimates at the fit, and the step that it would take in the new terms."""
+    """The larger model's estimates at the fit, and the step that it would take in the new terms.
+
+    With `uncorrected`, the new taus' functions have no bias correction, as in R.
+    """
     small = fitted.problem
-    large = _enlarged(small, addition, targets)
+    large = _enlarged(small, addition, targets, small.statement.correct and not uncorrected)
     theta = _same_point(fitted, large)
     equations = large.system.at(theta)
     spread = godambe(large.system, equations, large.statement.convention)
     at_null = Fitted(large, theta, spread.covariance, spread.variability, spread.moments)
     estimates, betas = make_estimates(at_null, choice, []), large.layout.betas
     step, contrasts = np.zeros(len(theta)), []
+    jacobian = large.layout.jacobian(theta)
     if isinstance(addition, str):
         step[:betas] = solve_information(equations.beta_information, equations.psi[:betas])
     else:
+        psi = equations.psi[betas:]
+        if uncorrected:  # the fitted parameters' functions still count as solved
+            fitted_codes = {(each.response, each.code) for each in small.parameters}
+            new_taus = [(p.response, p.code) not in fitted_codes for p in large.parameters[betas:]]
+            back = jacobian[betas:, betas:].T
+            psi = back @ (np.linalg.solve(back, psi) * new_taus)
         try:
-            step[betas:] = solve_information(equations.lambda_information, equations.psi[betas:])
+            step[betas:] = solve_information(equations.lambda_information, psi)
         except np.linalg.LinAlgError:
             raise InputError(f"The data cannot tell {addition!r} from the model's terms.") from None
-    jacobian = large.layout.jacobian(theta)
     units = np.diag(estimates.jacobian) / np.diag(jacobian)
     for r in targets:
         slot, old, new = large.layout.slots[r], small.model.outcomes[r], large.model.outcomes[r]
@@ -114,7 +127,9 @@ def one_step(
     return estimates, stack(contrasts)
 
 
-def _enlarged(problem: Problem, addition: Addition, targets: Sequence[int]) -> Problem:
+def _enlarged(
+    problem: Problem, addition: Addition, targets: Sequence[int], correct: bool
+) -> Problem:
     def enlarge(response: Response) -> Response:
         if isinstance(addition, str):
             return replace(response, formula=f"{response.formula} + {addition}")
@@ -122,7 +137,7 @@ def _enlarged(problem: Problem, addition: Addition, targets: Sequence[int]) -> P
 
     singles = [each for response in problem.statement.responses for each in _singles(response)]
     responses = [enlarge(each) if r in targets else each for r, each in enumerate(singles)]
-    large = prepare(replace(problem.statement, responses=responses))
+    large = prepare(replace(problem.statement, responses=responses, correct=correct))
     if lost := problem.census.rows - large.census.rows:
         raise InputError(
             f"'{addition}' is missing in {lost} of the fitted rows. Fit the model without those "

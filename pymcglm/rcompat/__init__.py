@@ -19,13 +19,10 @@ from pymcglm.rcompat.builders import (
     mc_twin,
 )
 from pymcglm.rcompat.checking import crosscheck
+from pymcglm.rcompat.clustered import GOSHO, RJC, mc_bias_corrected_std, mc_robust_std
 from pymcglm.rcompat.criteria import (
     ESS,
-    GOSHO,
-    RJC,
     gof,
-    mc_bias_corrected_std,
-    mc_robust_std,
     mc_sic,
     mc_sic_covariance,
     pAIC,

@@ -64,4 +64,6 @@ def slack_for(key: str, results: dict[str, Any], our_errors: Any) -> Any:
     if key == "vcov":
         scale = np.sqrt(np.abs(np.diag(np.array(results[key], dtype=float))))
         return RELATIVE * np.outer(scale, scale)
+    if key == "mc_manova_disp":
+        return 5e-4  # R rounds this table to three decimals
     return RELATIVE if key.endswith("residuals_head") else 0.0

@@ -43,8 +43,13 @@ quietly <- function(expression) {
   value
 }
 
+# Where mcglm's own try() fails, the cause is printed, and a meaningless error follows it.
 attempt <- function(expression) {
-  tryCatch(quietly(expression), error = function(e) list(error = conditionMessage(e)))
+  printed <- utils::capture.output(type = "message", {
+    value <- tryCatch(quietly(expression), error = identity)
+  })
+  if (!inherits(value, "error")) return(value)
+  list(error = trimws(paste(c(printed, conditionMessage(value)), collapse = " ")))
 }
 
 version_of <- function(package) {
@@ -54,6 +59,8 @@ version_of <- function(package) {
 # R leaves the step length to the user, so try shorter ones, and then each further start.
 fit_patiently <- function(arguments, starts, correct) {
   quietly(library("Matrix"))
+  ones <- function(trials, variance) if (is.null(trials) && startsWith(variance, "binomial")) rep(1, nrow(arguments$data)) else trials
+  arguments$Ntrial <- Map(ones, arguments$Ntrial, arguments$variance)
   problem <- "it ran out of iterations"
   for (start in seq_along(starts)) {
     for (tuning in c(1, 0.5, 0.2)) {

@@ -37,7 +37,7 @@ def model_for_r(fitted: Fitted) -> dict[str, Any]:
         "responses": responses,
         "weights": model.weights,
         "correct": statement.correct,
-        "starts": [_with_fixed_powers(start, fitted) for start in _starts(fitted)],
+        "starts": starts_for_r(fitted),
     }
 
 
@@ -80,7 +80,7 @@ def _response(outcome: Outcome, formula: Node) -> dict[str, Any]:
     }
 
 
-def _starts(fitted: Fitted) -> list[dict[str, Any]]:
+def starts_for_r(fitted: Fitted) -> list[dict[str, Any]]:
     """R's own kind of start; failing that, our estimates, moved a little."""
     layout = fitted.problem.layout
     near = layout.reported(fitted.theta)
@@ -91,7 +91,8 @@ def _starts(fitted: Fitted) -> list[dict[str, Any]]:
         "tau": [near[slot.tau] for slot in layout.slots],
         "rho": near[layout.rho] if len(layout.slots) > 1 else np.zeros(1),
     }
-    return [initial_values(fitted.problem.model.outcomes), ours]
+    starts = initial_values(fitted.problem.model.outcomes), ours
+    return [_with_fixed_powers(start, fitted) for start in starts]
 
 
 def _with_fixed_powers(start: dict[str, Any], fitted: Fitted) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import pandas as pd
 from pymcglm._arrays import Floats
 from pymcglm._errors import ConvergenceWarning, InputError, suggests_keywords, warn
 from pymcglm.design.matrix import Term
+from pymcglm.design.syntax import format_number
 from pymcglm.design.values import collation_key
 from pymcglm.inference.adjust import adjusted
 from pymcglm.inference.anova import positions
@@ -140,10 +141,9 @@ def anova(object: McGLMResult, verbose: bool = True) -> Tables:
     return _shown(fit, "Wald tests of the regression terms", tables, verbose)
 
 
-def _hotelling(fit: McGLMResult, rows: Rows) -> pd.DataFrame:
+def _hotelling(fit: McGLMResult, rows: Rows, residual_df: int) -> pd.DataFrame:
     columns = {"df": "Df", "statistic": "Chi-square", "p_value": "p-value"}
     table = _table(fit, rows, "Effects", columns)
-    residual_df = fit.nobs - len(fit._estimates.means[0].predictor.names)
     table.insert(2, "Hotelling-Lawley", table["Chi-square"] / residual_df)
     return table
 
@@ -152,7 +152,8 @@ def _hotelling(fit: McGLMResult, rows: Rows) -> pd.DataFrame:
 def mc_manova(object: McGLMResult) -> pd.DataFrame:
     """`mc_manova_III`, with Hotelling-Lawley = Chi-square / (rows - coefficients per response)."""
     fit = usable(object)
-    return _hotelling(fit, _term_rows(fit, fit._estimates.means, "III"))
+    residual_df = fit.nobs - len(fit._estimates.means[0].predictor.names)
+    return _hotelling(fit, _term_rows(fit, fit._estimates.means, "III"), residual_df)
 
 
 @suggests_keywords
@@ -232,14 +233,22 @@ def mc_anova_disp(object: McGLMResult, idx_list: Any, names_list: Any) -> Tables
 
 @suggests_keywords
 def mc_manova_disp(object: McGLMResult, idx: Any, names: Any) -> pd.DataFrame:
-    """`mc_manova_dispersion`, with the columns of `mc_manova`."""
+    """`mc_manova_dispersion`, with Hotelling-Lawley = Chi-square / rows."""
     fit = usable(object)
-    return _hotelling(fit, _tau_rows(fit, range(len(fit._responses())), idx, names))
+    return _hotelling(fit, _tau_rows(fit, range(len(fit._responses())), idx, names), fit.nobs)
+
+
+def _covariate_means(fit: McGLMResult, grid: Grid) -> list[str]:
+    """R's labels end in the mean of each numeric variable, to 7 digits."""
+    values = [fit._estimates.evaluator.value(node) for node in grid.design.predictor.variables]
+    means = [own[fit._estimates.rows].mean() for own in values if isinstance(own, np.ndarray)]
+    return [format_number(float(f"{mean:.7g}")) for mean in means]
 
 
 def _differences(fit: McGLMResult, grid: Grid, effect: Sequence[str]) -> Rows:
     columns = grid.factor_columns(effect)
-    labels = [":".join(cell) for cell in grid.cells(columns)]
+    held = _covariate_means(fit, grid)
+    labels = [":".join([*cell, *held]) for cell in grid.cells(columns)]
     matrix = grid.matrix(columns)
     rows = [
         (f"{labels[a]}-{labels[b]}", fit._estimates.of_mean(grid.mean, matrix[[a]] - matrix[[b]]))

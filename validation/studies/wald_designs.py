@@ -1,0 +1,58 @@
+"""Data with known parameters, for the studies of Wald tests."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+import pymcglm as pm
+from pymcglm.moments.fit import fit_problem
+from pymcglm.moments.problem import Problem, from_model
+from pymcglm.moments.subsets import with_values
+from pymcglm.simulation.sampler import Sampler
+
+GROUP_SIZE = 5
+RHO, GROUP_TAU, SLOPE = 0.3, 0.2, 0.3
+KINDS = {
+    "normal": ("identity", "constant", 5.0),
+    "Poisson": ("log", "tweedie", 1.5),
+    "binary": ("logit", "binomialP", 0.0),
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The variance is that of the named distribution; rows of a group correlate by GROUP_TAU."""
+
+    problems: dict[str, Problem]  # by convention
+    sampler: Sampler
+    truth: dict[str, tuple[str, float]]  # for each kind of parameter, the one that is tested
+
+
+def make_design(kind: str, responses: int, repeated: bool, rows: int) -> Design:
+    link, variance, intercept = KINDS[kind]
+    rng, names = np.random.default_rng(rows), [f"y{r}" for r in range(responses)]
+    data = pd.DataFrame({name: rng.integers(0, 2, rows) for name in names}).assign(
+        x=rng.normal(size=rows), g=np.arange(rows) // GROUP_SIZE
+    )
+    structure = pm.Identity() + pm.RandomEffects("g") if repeated else pm.Identity()
+    formulas = [f"{name} ~ x" for name in names]
+    # These responses are placeholders: only the design of this fit is used.
+    shell = pm.mcglm(formulas, data, link=link, variance=variance, structure=structure)
+    problem, taus = shell._fitted.problem, [1 - GROUP_TAU, GROUP_TAU] if repeated else [1.0]
+    values = [intercept, SLOPE] * responses + [RHO] * sum(range(responses)) + taus * responses
+    as_r = from_model(replace(problem.statement, convention="r"), problem.model)
+    truth = {"beta": ("beta11", SLOPE), "tau": (f"tau1{len(taus)}", taus[-1])}
+    return Design(
+        {"exact": problem, "r": as_r},
+        Sampler(problem, problem.layout.working(np.array(values))),
+        truth | ({"rho": ("rho12", RHO)} if responses > 1 else {}),
+    )
+
+
+def refit(problem: Problem, values: np.ndarray) -> pm.McGLMResult | None:
+    try:
+        fit = fit_problem(with_values(problem, values), tol=1e-5, max_iter=80, progress=False)
+    except pm.InputError:
+        return None
+    return fit if fit.converged else None

@@ -25,16 +25,16 @@ _LATEX = {
 _MARKUP = re.compile(r"[\\`*\[\]|~$#!^]|(?<![^\W_])_|_(?![^\W_])")
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]+", " ", text)
 
 
-def _markdown(text: str) -> str:
-    return html.escape(_MARKUP.sub(r"\\\g<0>", _one_line(text)), quote=False)
+def markdown_text(text: str) -> str:
+    return html.escape(_MARKUP.sub(r"\\\g<0>", one_line(text)), quote=False)
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in _one_line(text))
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in one_line(text))
 
 
 def _cell(value: object, column: str) -> str:
@@ -92,18 +92,17 @@ class Table(Printable):
 
     def _render(self, style: str) -> str:
         if style == "text":
-            parts = [_one_line(self.title), self._grid("simple"), *map(_one_line, self.notes)]
+            parts = [one_line(self.title), self._grid("simple"), *map(one_line, self.notes)]
             return "\n".join(filter(None, parts))
         if style == "markdown":
             parts = [
-                f"**{_markdown(self.title)}**",
+                f"**{markdown_text(self.title)}**",
                 self._grid("pipe"),
-                *map(_markdown, self.notes),
+                *map(markdown_text, self.notes),
             ]
         elif style == "latex":
-            grid = self._grid("latex_raw").replace("\\hline", "\\toprule", 1)
-            grid = grid.replace("\\hline", "\\midrule", 1).replace("\\hline", "\\bottomrule")
-            lines = [f"\\textbf{{{_latex(self.title)}}}", grid, *map(_latex, self.notes)]
+            grid = self._booktabs()
+            lines = [f"\\textbf{{{latex_text(self.title)}}}", grid, *map(latex_text, self.notes)]
             parts = [f"\\noindent {line}" for line in lines if line]
         else:
             notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
@@ -111,13 +110,17 @@ class Table(Printable):
             parts = [title, self._grid("unsafehtml"), *notes]
         return "\n\n".join(filter(None, parts))
 
+    def _booktabs(self) -> str:
+        grid = self._grid("latex_raw").replace("\\hline", "\\toprule", 1)
+        return grid.replace("\\hline", "\\midrule", 1).replace("\\hline", "\\bottomrule")
+
     def _grid(self, layout: str) -> str:
         from tabulate import tabulate
 
         if self.frame.empty:
             return ""
-        escapes = {"pipe": _markdown, "latex_raw": _latex, "unsafehtml": html.escape}
-        escape = escapes.get(layout, _one_line)
+        escapes = {"pipe": markdown_text, "latex_raw": latex_text, "unsafehtml": html.escape}
+        escape = escapes.get(layout, one_line)
         columns = list(self.frame.items())
         cells = [[escape(_cell(v, str(name))) for v in column] for name, column in columns]
         return str(

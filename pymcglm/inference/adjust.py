@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm._errors import check_choice
 from pymcglm.inference.wald import critical_value
 
 ADJUSTMENTS = {
@@ -14,6 +15,12 @@ ADJUSTMENTS = {
 }
 # Below this the studentized range's tail is lost to rounding, and Bonferroni's bound is close.
 _TUKEY_FLOOR = 1e-9
+
+
+def read_adjustment(given: str) -> str:
+    method = str(given).lower().replace("bh", "fdr")
+    check_choice("adjustment", method, ADJUSTMENTS)
+    return method
 
 
 def adjusted(p_values: Floats, method: str) -> Floats:

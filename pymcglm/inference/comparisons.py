@@ -9,7 +9,13 @@ import pandas as pd
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_choice
 from pymcglm.display.table import Table
-from pymcglm.inference.adjust import ADJUSTMENTS, adjusted, simultaneous_value, tukey
+from pymcglm.inference.adjust import (
+    ADJUSTMENTS,
+    adjusted,
+    read_adjustment,
+    simultaneous_value,
+    tukey,
+)
 from pymcglm.inference.estimates import Estimates, stack
 from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.prediction import SCALES, with_intervals
@@ -98,8 +104,7 @@ def pairwise(
     level: float,
     use_f: bool,
 ) -> Table:
-    method = str(adjust).lower().replace("bh", "fdr")
-    check_choice("adjustment", method, ADJUSTMENTS)
+    method = read_adjustment(adjust)
     cells = _all_cells(estimates, factor, by, at)
     note = f"Adjustment of p-values: {ADJUSTMENTS[method]}"
     if joint:

@@ -1,5 +1,6 @@
 """The methods that every fitted model has, given its estimates."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -215,6 +216,40 @@ class Result:
         return prediction.predict(
             self._estimates, self._rows_to_predict(new_data), scale, interval, level, use_f
         )
+
+    @suggests_keywords
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str | None = None,
+        type: int | str = 2,
+        test: str | None = None,
+        level: float = 0.95,
+        compare: str | Sequence[str] | None = None,
+        adjust: str = "holm",
+        tables: Sequence[Table] = (),
+        plots: bool = True,
+    ) -> None:
+        """Write the model, its tests, comparisons and plots to a file, or print them.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Its ending picks the format: .html, .md, .tex or .json.
+        type, test, level, adjust
+            As for `anova`, `manova` and `pairwise`.
+        compare : str or list of str, optional
+            The factors whose means to compare; by default, each of up to 6 levels.
+        tables : list of tables
+            Further results to include, such as ``[fit.wald_test("x = 0")]``.
+        """
+        # Imported here, because reports are built on every kind of result.
+        from pymcglm.report.content import Options
+        from pymcglm.report.writing import write_report
+
+        options = Options(title, type, test, level, compare, adjust, tables, plots)
+        write_report(self, path, options)  # type: ignore[arg-type]
 
     def _rows_to_predict(self, new_data: Any) -> Any:
         return new_data

@@ -40,8 +40,11 @@ def residuals(fitted: Fitted, kind: str) -> Floats:
     raw = np.array([outcome.values for outcome in fitted.problem.model.outcomes]) - means(fitted)
     if kind == "raw":
         return raw
-    variances = by_row(fitted, lambda white: np.array([f.variances() for f in white.factored]))
-    return raw / np.sqrt(variances)
+    return raw / np.sqrt(variances(fitted))
+
+
+def variances(fitted: Fitted) -> Floats:
+    return by_row(fitted, lambda white: np.array([own.variances() for own in white.factored]))
 
 
 def block_diagonal(

@@ -1,0 +1,142 @@
+"""Plots that check a fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from pymcglm._errors import InputError, suggests_keywords, unknown
+from pymcglm.design.matrix import Term
+from pymcglm.design.syntax import Name
+from pymcglm.design.values import as_factor, take
+from pymcglm.inference.estimates import MeanModel
+from pymcglm.moments import rowwise
+from pymcglm.moments.result import McGLMResult
+from pymcglm.plots import _canvas as canvas
+from pymcglm.plots._canvas import GUIDE, MODEL, Responses
+
+
+def _bins(rows: int) -> int:
+    return int(np.clip(rows // 12, 3, 20))
+
+
+def normal_scores(count: int) -> np.ndarray:
+    return special.ndtri((np.arange(1, count + 1) - 0.375) / (count + 0.25))
+
+
+@suggests_keywords
+def residuals(fit: Any, response: Responses = None) -> Figure:
+    """Pearson residuals, or a likelihood model's quantile ones, against the fitted values."""
+    names, kind = (
+        canvas.with_rows(fit, response),
+        "pearson" if isinstance(fit, McGLMResult) else "quantile",
+    )
+    means, values = fit.fittedvalues, fit.residuals(kind)
+    figure, panels = canvas.panels(fit, names)
+    for axes, name in zip(panels, names, strict=True):
+        x, y = means[name].to_numpy(), values[name].to_numpy()
+        axes.axhline(0, color=GUIDE, linewidth=0.8)
+        canvas.dots(axes, x, y)
+        axes.plot(*canvas.binned(x, _bins(len(x)), y), color=MODEL)
+        axes.set(xlabel="Fitted value", ylabel=f"{kind.capitalize()} residual")
+    return figure
+
+
+@suggests_keywords
+def normal(fit: Any, response: Responses = None) -> Figure:
+    """A normal plot of the same residuals. A McGLM does not assume that they are normal."""
+    names, kind = (
+        canvas.with_rows(fit, response),
+        "pearson" if isinstance(fit, McGLMResult) else "quantile",
+    )
+    values = fit.residuals(kind)
+    figure, panels = canvas.panels(fit, names)
+    for axes, name in zip(panels, names, strict=True):
+        axes.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
+        canvas.dots(axes, normal_scores(len(values)), np.sort(values[name]))
+        axes.set(xlabel="Normal quantile", ylabel=f"{kind.capitalize()} residual")
+    return figure
+
+
+@suggests_keywords
+def variance(fit: McGLMResult, response: Responses = None) -> Figure:
+    """The mean squared residual in bins of the fitted mean, and the model's variance."""
+    canvas.require(fit, McGLMResult, "variance")
+    names, means, raw = canvas.with_rows(fit, response), fit.fittedvalues, fit.residuals()
+    fitted = rowwise.variances(fit._fitted)
+    figure, panels = canvas.panels(fit, names)
+    for axes, name in zip(panels, names, strict=True):
+        r, x = fit._responses().index(name), means[name].to_numpy()
+        trials = fit._fitted.problem.model.outcomes[r].trials
+        size = 1.0 if trials is None else trials
+        observed = canvas.binned(x, _bins(len(x)), raw[name].to_numpy() ** 2 * size)
+        curve = canvas.binned(x, 60, fitted[r] * size)
+        axes.plot(*curve, color=MODEL, marker="_" if len(curve[0]) == 1 else "", label="model")
+        canvas.dots(axes, *observed, markersize=6, alpha=1, label="observed")
+        axes.set(xlabel="Fitted mean", ylabel="Variance" + " times trials" * (trials is not None))
+        axes.set_ylim(0, 1.15 * max(observed[1].max(), curve[1].max()))
+        axes.legend(frameon=False)
+    return figure
+
+
+def terms_of_one_column(fit: Any, mean: MeanModel) -> dict[str, list[Term]]:
+    found: dict[str, list[Term]] = {}
+    for term in mean.predictor.design.terms:
+        columns = {c for v in term.variables for c in fit._estimates.evaluator.columns(v.node)}
+        if len(columns) == 1:
+            found.setdefault(columns.pop(), []).append(term)
+    return found
+
+
+@suggests_keywords
+def partial_residuals(fit: Any, column: str | None = None, response: Responses = None) -> Figure:
+    """A column's fitted effect on the link scale, and that plus the working residuals.
+
+    By default, every column gets a panel. Interactions with other columns are left out.
+    """
+    names = canvas.with_rows(fit, response)
+    means = [mean for mean in fit._estimates.means if mean.response in names and not mean.prefix]
+    found = [(mean, *each) for mean in means for each in terms_of_one_column(fit, mean).items()]
+    if not found:
+        raise InputError("Partial residuals need a linear formula with a main effect.")
+    if not (shown := [each for each in found if column in (None, each[1])]):
+        raise InputError(unknown("main effect", column, dict.fromkeys(each[1] for each in found)))
+    evaluator, rows = fit._estimates.evaluator, fit._estimates.rows
+    raw, linear = fit.residuals(), fit.predict(scale="link")
+    figure, panels = canvas.panels(fit, [mean.response for mean, _, _ in shown])
+    for axes, (mean, name, terms) in zip(panels, shown, strict=True):
+        own = [k for term in terms for k in term.columns]
+        matrix = mean.predictor.design.matrix(evaluator, rows)[:, own]
+        effect = (matrix - matrix.mean(axis=0)) @ fit._estimates.values[mean.positions][own]
+        y = effect + raw[mean.response].to_numpy() / mean.link.slope(
+            linear[mean.response].to_numpy()
+        )
+        x = take(evaluator.value(Name(name)), rows)
+        if isinstance(x, np.ndarray):
+            canvas.dots(axes, x, y)
+            axes.plot(np.sort(x), effect[np.argsort(x)], color=MODEL)
+        else:
+            factor = as_factor(x)
+            _, first, codes = np.unique(factor.codes, return_index=True, return_inverse=True)
+            canvas.dots(axes, codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), y)
+            axes.hlines(
+                effect[first], codes[first] - 0.35, codes[first] + 0.35, color=MODEL, zorder=3
+            )
+            canvas.level_ticks(axes, factor.used_levels())
+        axes.set(xlabel=canvas.label(name), ylabel="Partial residual")
+    return figure
+
+
+@suggests_keywords
+def convergence(fit: McGLMResult) -> Figure:
+    """The solver's path: how far from the root it was at each iteration."""
+    canvas.require(fit, McGLMResult, "convergence")
+    figure, (axes,) = canvas.panels(fit, ["The solver's path"])
+    axes.semilogy(
+        fit.history["distance"].fillna(1).clip(lower=1e-16), "o-", color=canvas.DATA, markersize=4
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(xlabel="Iteration", ylabel="Next step, in standard errors")
+    return figure

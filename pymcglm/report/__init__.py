@@ -1,0 +1,1 @@
+"""Reading files, the analysis file, the report and the command line. Internal."""

@@ -1,0 +1,179 @@
+"""An analysis as plain data, from a TOML file or from the command line. See docs/command-line.md."""
+
+import tomllib
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pymcglm as pm
+from pymcglm._errors import FitWarning, InputError, check_choice
+from pymcglm.display.table import Table
+from pymcglm.report.content import Fit, Options
+from pymcglm.report.document import Document
+from pymcglm.report.objects import CLASSES, checked_call, read_object
+from pymcglm.report.reading.delimited import decoded
+from pymcglm.report.reading.table import read_table, with_factors
+from pymcglm.report.writing import check_destination, write_report
+
+FORMAT = 1
+_PARTS = {
+    "format": int,
+    "data": dict,
+    "matrices": dict,
+    "model": dict,
+    "report": dict,
+    "tests": list,
+}
+_METHODS = [
+    "wald_test", "anova", "manova", "anova_dispersion", "manova_dispersion", "correlation_test",
+    "marginal_means", "pairwise", "score_test", "lr_test", "lr_anova", "dispersion_test",
+    "lr_conf_int", "conf_int", "bias", "predict", "fitted_parameters",
+]  # fmt: skip
+
+
+def read_analysis(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decoded(path.read_bytes(), None)[0].replace("\r\n", "\n"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"Cannot read {path} as TOML: {error}") from None
+
+
+def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> Document:
+    """The files that it names are looked for from `folder`."""
+    for key, part in analysis.items():
+        check_choice("part of an analysis file:", key, _PARTS)
+        if not isinstance(part, _PARTS[key]) or (
+            key == "tests" and not all(isinstance(t, dict) for t in part)
+        ):
+            written = {dict: f"[{key}]", list: f"[[{key}]]", int: f"{key} = 1"}[_PARTS[key]]
+            raise InputError(f"Write that part of the analysis file as {written}.")
+    if analysis.get("format", FORMAT) != FORMAT:
+        raise InputError(f"This pymcglm reads analysis files of format {FORMAT}. Upgrade it.")
+    if absent := [key for key in ("data", "model") if key not in analysis]:
+        raise InputError(f"The analysis file has no [{absent[0]}].")
+    if output is not None:
+        check_destination(output)
+    settings = dict(analysis.get("report", {}))
+    covariance = settings.pop("cov", None), settings.pop("cluster", None)
+    checked_call(Options, "[report]", **settings)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        matrices = {
+            name: _matrix(each, folder) for name, each in analysis.get("matrices", {}).items()
+        }
+        study = _Study(_data(analysis["data"], folder), matrices, analysis["model"], folder)
+        fit = _with_covariance(study.fit({}), *covariance)
+        tables = [study.table(fit, test) for test in analysis.get("tests", [])]
+    raised = [str(each.message) for each in caught if issubclass(each.category, FitWarning)]
+    return write_report(fit, output, Options(**settings | {"tables": tables}), raised)
+
+
+def _data(given: Any, folder: Path) -> pd.DataFrame:
+    settings = dict(given) if isinstance(given, dict) else {"file": given}
+    if not isinstance(file := settings.pop("file", None), str):
+        raise InputError('Name the data, as in file = "trial.csv".')
+    if not file.startswith("example:"):
+        return checked_call(read_table, "[data]", folder / Path(file).expanduser(), **settings)
+    name, factors = file.removeprefix("example:"), settings.pop("factors", [])
+    if settings:
+        raise InputError(f"An example needs no '{next(iter(settings))}'. Leave it out.")
+    frame = with_factors(pm.datasets.load(name), factors)
+    frame.attrs["notes"] = pm.datasets.describe(name).splitlines()
+    return frame
+
+
+def _matrix(given: Any, folder: Path) -> Any:
+    """Rows written out, a Matrix Market file, or a table."""
+    if not isinstance(given, str | dict):
+        return given
+    if not str(given).endswith(".mtx"):
+        return _data(given, folder).to_numpy()
+    from scipy.io import mmread
+
+    try:
+        return mmread(folder / str(given))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the matrix in {given}: {error}") from None
+
+
+def _with_covariance(fit: Fit, kind: str | None, cluster: Any) -> Fit:
+    if kind is None and cluster is None:
+        return fit
+    if not isinstance(fit, pm.McGLMResult):
+        raise InputError("A likelihood model has no robust covariance. Leave cov and cluster out.")
+    return fit.with_cov(kind or "cr2", cluster)
+
+
+@dataclass(frozen=True)
+class _Study:
+    data: pd.DataFrame
+    matrices: dict[str, Any]
+    model: dict[str, Any]
+    folder: Path
+
+    def with_objects(self, settings: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: read_object(key, value, self.matrices) if key in CLASSES else value
+            for key, value in settings.items()
+        }
+
+    def fit(self, changes: dict[str, Any]) -> Fit:
+        settings = self.with_objects(self.model | changes)
+        kind = settings.pop("kind", "mcglm")
+        check_choice("kind of model", kind, ["mcglm", "symmetric", "gumbel"])
+        formulas = [settings.pop(key) for key in ("formula", "responses") if key in settings]
+        if len(formulas) != 1:
+            raise InputError('[model] needs formula = "y ~ x", or else a list of responses.')
+        first = formulas[0]
+        if kind == "mcglm" and isinstance(first, list):
+            first = [
+                checked_call(pm.Response, "a response", **self.with_objects(each))
+                if isinstance(each, dict)
+                else each
+                for each in first
+            ]
+        return checked_call(getattr(pm, kind), "[model]", first, self.data, **settings)
+
+    def table(self, fit: Fit, test: dict[str, Any]) -> Table:
+        settings = dict(test)
+        method, title = settings.pop("method", None), settings.pop("title", None)
+        fit = _with_covariance(fit, settings.pop("cov", None), settings.pop("cluster", None))
+        methods = [name for name in _METHODS if hasattr(fit, name)]
+        methods += ["power_analysis", "compare"] * isinstance(fit, pm.McGLMResult)
+        check_choice("method for this model:", method, methods)
+        if "new_data" in settings:
+            given = settings["new_data"]
+            settings["new_data"] = (
+                given
+                if isinstance(given, dict) and "file" not in given
+                else _data(given, self.folder)
+            )
+        if method == "score_test" and "structure" in settings:
+            settings["add"] = read_object("structure", settings.pop("structure"), self.matrices)
+        if method == "compare":
+            if not all(isinstance(each, dict) for each in settings.values()):
+                raise InputError(
+                    'In compare, each key names a model and lists its changes: simple = { formula = "y ~ 1" }.'
+                )
+            result = pm.compare(
+                {"this model": fit} | {name: self.fit(own) for name, own in settings.items()}
+            )
+        elif method == "power_analysis":
+            result = checked_call(pm.power_analysis, method, fit, **settings)
+        else:
+            result = checked_call(getattr(fit, method), method, **settings)
+        if not isinstance(result, Table):
+            result = Table(_flat(result), method, fit._estimates.warnings)
+        return Table(result.frame, str(title or result.title), result.notes)
+
+
+def _flat(values: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    frame = pd.DataFrame(values)
+    names = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    label = "row" if pd.api.types.is_integer_dtype(frame.index) else "term"
+    return frame.set_axis(names, axis=1).reset_index(names=label, allow_duplicates=True)

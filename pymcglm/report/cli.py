@@ -1,0 +1,225 @@
+"""The command line. It imports nothing heavy until it has work to do, so that --help is quick."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pymcglm import __version__
+from pymcglm._errors import InputError
+
+NOT_CONVERGED = 3
+_EXAMPLES = """examples:
+  pymcglm report example:penguins -f "cbind(bill_length_mm, body_mass_g) ~ species * sex"
+  pymcglm report trial.csv -f "yield ~ a*b" -f "pests ~ a*b" --link identity --link log \\
+      --variance constant --variance tweedie --group block -o report.html
+  pymcglm report analysis.toml -o report.html"""
+_FOR_EACH_FORMULA = {
+    "link": "identity (default), log, logit, probit, cauchit, cloglog, loglog, sqrt, inverse, 1/mu^2",
+    "variance": "constant (default), tweedie, poisson_tweedie, geom_tweedie, binomialP, binomialPQ",
+    "power": "of the variance function: a number (default 1), or estimate",
+    "trials": "the column of trials, for a proportion",
+    "structure": 'such as "Identity() + MovingAverage(subject, week)"',
+    "covariance-link": "identity (default), inverse, expm",
+}
+_READING = {
+    "sheet": "of a workbook, or the data frame in an .RData file",
+    "delimiter": "one character, or tab",
+    "decimal": ". or ,",
+    "thousands": "the mark that groups digits",
+    "encoding": "such as utf-8 or cp1252",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"pymcglm: {message}. See: pymcglm report --help\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "epilog": _EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = _Parser(
+        "pymcglm", description="Regression and tests for several, correlated responses.", **style
+    )
+    parser.add_argument("--version", action="version", version=f"pymcglm {__version__}")
+    about = "Fit a model, and report its ANOVA and MANOVA."
+    report = parser.add_subparsers(dest="command", required=True).add_parser(
+        "report",
+        help=about,
+        description=about,
+        usage="pymcglm report DATA -f FORMULA [-f ...] [-o FILE] [options]",
+        **style,
+    )
+    report.add_argument(
+        "data",
+        metavar="DATA",
+        help="CSV, TSV, xlsx, Parquet, .rds or .RData; example:NAME; or an analysis in .toml",
+    )
+    report.add_argument(
+        "-f", "--formula", action="append", help="an R formula; one for each response"
+    )
+    report.add_argument(
+        "-o", "--output", metavar="FILE", help=".html, .md, .tex or .json; by default, print"
+    )
+    add = report.add_argument_group(
+        "model (give each once, or once for each formula with - to skip one)"
+    ).add_argument
+    for name, text in _FOR_EACH_FORMULA.items():
+        add(f"--{name}", action="append", help=text)
+    add = report.add_argument_group("rows").add_argument
+    add(
+        "--group",
+        action="append",
+        metavar="COLUMN",
+        help="rows that share its value are correlated",
+    )
+    add("--weights", metavar="COLUMN")
+    add = report.add_argument_group("tables").add_argument
+    add("--type", help="of the ANOVA and MANOVA: 1, 2 (default) or 3")
+    add("--cov", "--covariance", help="of the estimates: model (default), robust, cr2, cr3")
+    add("--cluster", metavar="COLUMN", help="for a robust covariance; by default, the groups")
+    add("--test", help="chisq, F, Wilks, Pillai, Hotelling-Lawley, Roy")
+    add("--hypothesis", action="append", help='for a Wald test, such as "beta11 = beta21"')
+    add(
+        "--compare",
+        action="append",
+        metavar="FACTOR",
+        help="by default, each factor of up to 6 levels",
+    )
+    add("--adjust", help="holm (default), bonferroni, fdr, tukey, none")
+    add("--title")
+    add("--no-plots", action="store_false", dest="plots", default=None)
+    add = report.add_argument_group(
+        "reading (needed only where the file is ambiguous)"
+    ).add_argument
+    add(
+        "--factor",
+        action="append",
+        metavar="COLUMN",
+        help="read it as a factor, though it has numbers",
+    )
+    add(
+        "--missing",
+        action="append",
+        metavar="MARK",
+        help="of a missing value, besides NA and a blank",
+    )
+    add("--header", type=int, metavar="LINE", help="the line that holds the names")
+    for name, text in _READING.items():
+        add(f"--{name}", help=text)
+    return parser
+
+
+def _given(flags: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: flags[name] for name in names if flags[name] is not None}
+
+
+def _model(flags: dict[str, Any]) -> dict[str, Any]:
+    if not flags["formula"]:
+        raise InputError(
+            'Give a formula, as in -f "y ~ a * b", or an analysis file that ends in .toml.'
+        )
+    responses = [{"formula": formula} for formula in flags["formula"]]
+    model = {"responses": responses} | _given(flags, "weights")
+    for flag in _FOR_EACH_FORMULA:
+        values, key = flags[flag.replace("-", "_")] or [], flag.removesuffix("-link")
+        if len(values) not in (0, 1, len(responses)):
+            raise InputError(
+                f"--{flag} is given {len(values)} times, for {len(responses)} formulas. Give it once for all, or once for each."
+            )
+        for target, value in zip([model] if len(values) == 1 else responses, values, strict=False):
+            if value != "-":
+                target[key] = _power(value) if key == "power" else value
+    if flags["group"]:
+        if flags["structure"]:
+            raise InputError(
+                "Give --group or --structure, not both: a structure can add RandomEffects(group)."
+            )
+        quoted = (name.replace("\\", "\\\\").replace('"', '\\"') for name in flags["group"])
+        model["structure"] = " + ".join(
+            ["Identity()", *(f'RandomEffects("{name}")' for name in quoted)]
+        )
+    return model
+
+
+def _power(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _run(flags: dict[str, Any]) -> int:
+    from pymcglm.report.analysis import read_analysis, run_analysis
+
+    source, output = Path(flags["data"]), flags["output"]
+    if output and Path(output).resolve() == source.resolve():
+        raise InputError(f"The report would replace {source}. Give it another name.")
+    report = _given(flags, "type", "cov", "cluster", "test", "compare", "adjust", "title", "plots")
+    if source.suffix.lower() == ".toml":
+        if others := set(_given(flags, *flags)) - {*report, "command", "data", "output"}:
+            raise InputError(
+                f"With an analysis file, --{min(others).replace('_', '-')} belongs in that file."
+            )
+        analysis, folder = read_analysis(source), source.parent
+        if isinstance(analysis.setdefault("report", {}), dict):
+            analysis["report"] |= report
+    else:
+        data = {"file": flags["data"], "factors": flags["factor"] or []} | _given(
+            flags, "missing", "header", *_READING
+        )
+        tests = [
+            {"method": "wald_test", "hypothesis": each} | _wald_test(flags)
+            for each in flags["hypothesis"] or []
+        ]
+        analysis, folder = (
+            {"data": data, "model": _model(flags), "report": report, "tests": tests},
+            Path(),
+        )
+    document = run_analysis(analysis, folder, output)
+    for warning in document.warnings:
+        _say(f"warning: {warning}")
+    if output:
+        print(f"Wrote {output}")
+    return 0 if document.facts["converged"] else NOT_CONVERGED
+
+
+def _wald_test(flags: dict[str, Any]) -> dict[str, str]:
+    """The classical MANOVA tests go with F elsewhere."""
+    test = flags["test"]
+    return {} if test is None else {"test": test if test.lower() in ("chisq", "chi2", "z") else "F"}
+
+
+def _say(message: str) -> None:
+    printable = "".join(char if char.isprintable() else " " for char in message)
+    print(f"pymcglm: {printable}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    flags = vars(_parser().parse_args(arguments))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(flags)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except InputError as error:
+        _say(str(error))
+    except Exception as error:
+        if os.environ.get("PYMCGLM_TRACEBACK"):
+            raise
+        _say(
+            f"{type(error).__name__}: {error}. Check the kinds of the values given; PYMCGLM_TRACEBACK=1 shows where."
+        )
+    return 1

@@ -1,0 +1,74 @@
+"""Structures, families and censoring, written as text. The text is parsed, and never run."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pymcglm as pm
+from pymcglm._errors import InputError, unknown
+from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, parse
+
+STRUCTURES = [
+    pm.Identity, pm.RandomEffects, pm.MovingAverage, pm.RandomWalk, pm.InverseDistance,
+    pm.Unstructured, pm.Heteroscedastic, pm.CAR, pm.Twin, pm.Known,
+]  # fmt: skip
+CLASSES: dict[str, list[Any]] = {
+    "structure": STRUCTURES,
+    "family": [pm.StudentT, pm.GeneralizedT, pm.PowerExponential, pm.Kotz],
+    "censoring": [pm.TypeI, pm.TypeII, pm.RightCensored],
+}
+
+
+def read_object(kind: str, text: Any, matrices: Mapping[str, Any]) -> Any:
+    """Read, say, "Identity() + RandomEffects('block')". A bare name is a matrix, or else text."""
+    node = parse(text)
+    if kind == "family" and isinstance(node, Name):
+        return text
+    return _made(kind, node, matrices)
+
+
+def _made(kind: str, node: Node, matrices: Mapping[str, Any]) -> Any:
+    classes = {each.__name__: each for each in CLASSES[kind]}
+    if not isinstance(node, Call):
+        raise InputError(
+            f"A {kind} is written as a call, such as {next(iter(classes))}(...), not {deparse(node)}."
+        )
+    if kind == "structure" and node.function == "+" and len(node.args) == 2:
+        return _made(kind, node.args[0], matrices) + _made(kind, node.args[1], matrices)
+    if node.function not in classes:
+        raise InputError(unknown(kind, node.function, classes))
+    args = [_value(arg, matrices) for arg in node.args]
+    keywords = {key: _value(value, matrices) for key, value in node.keywords}
+    return checked_call(classes[node.function], node.function, *args, **keywords)
+
+
+def _value(node: Node, matrices: Mapping[str, Any]) -> Any:
+    if isinstance(node, Name):
+        return None if node.name == "None" else matrices.get(node.name, node.name)
+    if isinstance(node, Constant):
+        whole = isinstance(node.value, float) and node.value.is_integer()
+        return int(node.value) if whole else node.value  # type: ignore[arg-type]
+    if node.function == "c" and not node.keywords:
+        return [_value(arg, matrices) for arg in node.args]
+    if (
+        node.function == "-"
+        and isinstance(node.args[0], Constant)
+        and len(node.args) == 1
+        and isinstance(node.args[0].value, float)
+    ):
+        return -node.args[0].value
+    return deparse(node)  # an expression in the columns, such as log(limit)
+
+
+def checked_call(function: Callable[..., Any], where: str, /, *args: Any, **keywords: Any) -> Any:
+    """Call with what a file gave, and name a key that is unknown or absent."""
+    signature = inspect.signature(function)
+    known = [name for name in list(signature.parameters)[len(args) :] if name != "functions"]
+    for key in keywords:
+        if key not in known:
+            raise InputError(unknown(f"key in {where}:", key, known))
+    try:
+        signature.bind(*args, **keywords)
+    except TypeError as error:
+        raise InputError(f"In {where}: {error}.") from None
+    return function(*args, **keywords)

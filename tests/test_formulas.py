@@ -10,6 +10,7 @@ from pymcglm import InputError, mcglm
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import expand, right_side
 from pymcglm.design.matrix import learn_design
+from pymcglm.design.syntax import deparse, parse
 from tests.conftest import FIXTURES, read_fixture
 
 CASES = read_fixture("formulas.json")
@@ -121,3 +122,14 @@ def test_new_data_must_match(data):
         fit.predict(pd.DataFrame({"own": ["p"], "x": ["1"]}))
     with pytest.raises(InputError, match="Unknown column 'x'"):
         fit.predict(pd.DataFrame({"own": ["p"]}))
+
+
+def test_long_formulas_within_the_limits_work():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(1300, 1202))).add_prefix("x")
+    total = " + ".join(wide.columns[1:190])
+    fit = mcglm(f"x0 ~ I({total})", wide)
+    assert_allclose(
+        fit.params.iloc[1], np.polyfit(wide.iloc[:, 1:190].sum(axis=1), wide["x0"], 1)[0]
+    )
+    many = parse("x0 ~ " + " + ".join(wide.columns[1:]))
+    assert deparse(many).count("+") == 1200

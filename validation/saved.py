@@ -21,7 +21,6 @@ def read_data(folder: Path, name: str) -> pd.DataFrame:
         dtype=dict.fromkeys(levels, str),
         keep_default_na=False,
         na_values=["NA", ""],
-        float_precision="round_trip",
     )
     return data.assign(**{name: pd.Categorical(data[name], own) for name, own in levels.items()})
 

@@ -8,6 +8,7 @@ from pymcglm._errors import InputError
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
+MAX_CHAIN = 200
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,27 @@ def parse(text: str) -> Node:
         raise InputError(f"Expected a formula or a column name as text, not {type(text).__name__}.")
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    return _Parser(text.strip()).whole()
+    node = _Parser(text.strip()).whole()
+    _check_chains(node)
+    return node
+
+
+def _check_chains(node: Node) -> None:
+    """a + b + c nests too. Only a formula's own sum of terms is walked without recursion."""
+    pending = [(node, 0, is_call(node, "~"))]
+    while pending:
+        current, depth, among_terms = pending.pop()
+        if depth > MAX_CHAIN:
+            raise InputError(
+                f"The formula chains more than {MAX_CHAIN} operations in one expression. Compute "
+                "it as a column."
+            )
+        if isinstance(current, Call):
+            among_terms &= is_call(current, "~", "+", "-", "(", "*", ":", "^")
+            depth += not (among_terms and is_call(current, "+", "-"))
+            args = [*current.args, *(value for _, value in current.keywords)]
+            response = len(args) == 2 and current.function == "~"
+            pending += [(a, depth, among_terms and not (response and a is args[0])) for a in args]
 
 
 class _Parser:
@@ -195,6 +216,11 @@ def deparse(node: Node) -> str:
         return node.name if plain else _quote(node.name, "`")
     if isinstance(node, Constant):
         return node.text
+    tail = ""
+    while isinstance(node, Call) and is_call(node, "+", "-") and len(node.args) == 2:
+        tail, node = f" {node.function} {deparse(node.args[1])}{tail}", node.args[0]
+    if tail or not isinstance(node, Call):
+        return deparse(node) + tail
     args = [deparse(arg) for arg in node.args]
     if node.function == "(":
         return f"({args[0]})"

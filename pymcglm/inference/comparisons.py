@@ -118,7 +118,9 @@ def pairwise(
         title = "Pairwise differences of marginal means, on the link scale"
         intervals = ADJUSTMENTS[method if method in ("tukey", "none") else "bonferroni"]
         note += f"; of the {100 * level:g}% intervals: {intervals}."
-    note += f" Each family has {len(frames[0])} comparisons." * (method != "none")
+    note += f" Each family has {len(frames[0])} comparisons." * (
+        method != "none" and len(frames[0]) > 1
+    )
     notes = [note, *_grid_notes(cells), *method_notes(estimates, use_f)]
     return Table(pd.concat(frames, ignore_index=True), title, notes)
 

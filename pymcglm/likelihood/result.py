@@ -128,11 +128,18 @@ class LikelihoodResult(Result):
     def summary(self, *, test: str | None = None) -> Summary:
         """The model, its likelihood, and every estimate with its Wald test."""
         facts = f"Log-likelihood: {self.llf:.4f}. AIC: {self.aic:.4f}. BIC: {self.bic:.4f}."
-        notes = [*self._estimates.warnings, facts, *self._shape_note()]
+        notes = [facts, *self._shape_note()]
         if self.converged:
             notes.append(f"Converged in {self._maximum.iterations} iterations.")
         tidy = self.tidy(test=test)
-        return summarise(self._statement, self._problem, tidy, notes, self.fitted_parameters())
+        return summarise(
+            self._statement,
+            self._problem,
+            tidy,
+            self._estimates.warnings,
+            notes,
+            self.fitted_parameters(),
+        )
 
     def _shape_note(self) -> list[str]:
         note = f"Profile likelihood chose {self.family!r}; errors and tests take it as known."

@@ -1,5 +1,6 @@
 """The printed summary of a likelihood model."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ def summarise(
     statement: Statement,
     problem: Problem,
     tidy: pd.DataFrame,
+    warnings: Sequence[str],
     notes: Sequence[str],
     by_row: pd.DataFrame,
 ) -> Summary:
@@ -31,7 +33,7 @@ def summarise(
     shown = tidy.assign(term=problem.names())
     shown = shown.drop(columns=["response", "kind", "code", "conf_low", "conf_high"])
     tables = [
-        Table(pd.DataFrame(), title, [*notes[:1], *facts, *notes[1:]]),
+        Table(pd.DataFrame(), title, [*warnings, *facts, *notes]),
         Table(shown, "Estimates, with Wald tests", tidy.attrs["notes"][:1]),
     ]
     if is_weibull(model):
@@ -45,7 +47,8 @@ def _weibull_table(problem: Problem, by_row: pd.DataFrame) -> Table:
     columns = list(dict.fromkeys(name for node in nodes for name in evaluator.columns(node)))
     settings = evaluator.frame[columns].iloc[problem.rows].reset_index(drop=True)
     first = np.flatnonzero(~settings.duplicated()) if columns else np.array([0])
-    title = f"Weibull shape and scale of exp({problem.response})"
+    logged = re.fullmatch(r"log\(([^(),]+)\)", problem.response)
+    title = f"Weibull shape and scale of {logged[1] if logged else f'exp({problem.response})'}"
     if len(first) > _MOST_SETTINGS:
         spread = by_row.agg(["min", "median", "max"]).rename_axis("over the rows").reset_index()
         return Table(spread, title, ["fitted_parameters() gives them for every row."])

@@ -23,7 +23,7 @@ def summarise(
         rows + (". Weighted." if model.weights is not None else "."),
         f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
         * (census.largest > 1),
-        f"Converged in {iterations} iteration{'s' * (iterations != 1)}." * (not warnings),
+        _convergence(iterations) * (not warnings),
         f"Convention: {statement.convention}. Bias correction: {'on' if statement.correct else 'off'}.",
         tidy.attrs["notes"][0],
         f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}.",
@@ -39,6 +39,12 @@ def summarise(
     if count > 1:
         tables.append(Table(shown[tidy["kind"] == "rho"], "Correlations between responses"))
     return Summary(tables)
+
+
+def _convergence(iterations: int) -> str:
+    if not iterations:
+        return "Converged at the start, which already solves the equations."
+    return f"Converged in {iterations} iteration{'s' * (iterations > 1)}."
 
 
 def _describe(outcome: Outcome) -> str:

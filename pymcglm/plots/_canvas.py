@@ -49,6 +49,7 @@ def panels(
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titles))]
     for own, title in zip(axes, titles, strict=True):
         own.set_title(label(title, 42), fontsize=11)
+        own.locator_params(axis="x", nbins=6)
         own.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -77,7 +78,7 @@ def binned(x: np.ndarray, count: int, *values: np.ndarray) -> list[np.ndarray]:
     """The means of x and of each of the values, in bins of x that hold about as many rows."""
     rounded = np.round(x / (np.abs(x).max() or 1), 10)  # equal means may differ by rounding
     levels, bins = np.unique(rounded, return_inverse=True)
-    if len(levels) > count:
+    if len(levels) > max(count, 6):
         edges = np.quantile(rounded, np.linspace(0, 1, count + 1)[1:-1])
         bins = np.unique(np.searchsorted(edges, rounded), return_inverse=True)[1]
     return [np.bincount(bins, each) / np.bincount(bins) for each in (x, *values)]

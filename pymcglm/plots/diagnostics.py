@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
@@ -81,6 +82,14 @@ def variance(fit: McGLMResult, response: Responses = None) -> Figure:
     return figure
 
 
+def _with_censored(axes: Axes, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+    seen = np.ones(len(x), bool) if isinstance(fit, McGLMResult) else fit._model.scheme.observed
+    canvas.dots(axes, x[seen], y[seen])
+    if not seen.all():
+        axes.plot(x[~seen], y[~seen], "+", color="black", label="censored")
+        axes.legend(frameon=False, fontsize=9)
+
+
 def terms_of_one_column(fit: Any, mean: MeanModel) -> dict[str, list[Term]]:
     found: dict[str, list[Term]] = {}
     for term in mean.predictor.design.terms:
@@ -115,12 +124,14 @@ def partial_residuals(fit: Any, column: str | None = None, response: Responses =
         )
         x = take(evaluator.value(Name(name)), rows)
         if isinstance(x, np.ndarray):
-            canvas.dots(axes, x, y)
+            _with_censored(axes, fit, x, y)
             axes.plot(np.sort(x), effect[np.argsort(x)], color=MODEL)
         else:
             factor = as_factor(x)
             _, first, codes = np.unique(factor.codes, return_index=True, return_inverse=True)
-            canvas.dots(axes, codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), y)
+            _with_censored(
+                axes, fit, codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), y
+            )
             axes.hlines(
                 effect[first], codes[first] - 0.35, codes[first] + 0.35, color=MODEL, zorder=3
             )

@@ -21,7 +21,7 @@ def coefficients(fit: Any, response: Responses = None, *, level: float = 0.95) -
     names, tidy = canvas.chosen(fit, response), fit.tidy(level=level)
     groups = [tidy[(tidy["response"] == name) & (tidy["kind"] == "beta")] for name in names]
     groups = [own[own["term"] != "(Intercept)"] if len(own) > 1 else own for own in groups]
-    figure, panels = canvas.panels(fit, names, height=min(1.4 + 0.27 * max(map(len, groups)), 40))
+    figure, panels = canvas.panels(fit, names, height=min(2.2 + 0.22 * max(map(len, groups)), 40))
     for axes, own in zip(panels, groups, strict=True):
         places = -np.arange(len(own))
         axes.axvline(0, color=GUIDE, linewidth=0.8)

@@ -30,8 +30,14 @@ _PARTS = {
 _METHODS = [
     "wald_test", "anova", "manova", "anova_dispersion", "manova_dispersion", "correlation_test",
     "marginal_means", "pairwise", "score_test", "lr_test", "lr_anova", "dispersion_test",
-    "lr_conf_int", "conf_int", "bias", "predict", "fitted_parameters",
 ]  # fmt: skip
+_TITLES = {  # of the methods that return a data frame
+    "conf_int": "Wald intervals",
+    "lr_conf_int": "Likelihood ratio intervals",
+    "bias": "Cox-Snell bias",
+    "predict": "Predictions",
+    "fitted_parameters": "Fitted locations and dispersions",
+}
 
 
 def read_analysis(path: Path) -> dict[str, Any]:
@@ -143,7 +149,7 @@ class _Study:
         settings = dict(test)
         method, title = settings.pop("method", None), settings.pop("title", None)
         fit = _with_covariance(fit, settings.pop("cov", None), settings.pop("cluster", None))
-        methods = [name for name in _METHODS if hasattr(fit, name)]
+        methods = [name for name in [*_METHODS, *_TITLES] if hasattr(fit, name)]
         methods += ["power_analysis", "compare"] * isinstance(fit, pm.McGLMResult)
         check_choice("method for this model:", method, methods)
         if "new_data" in settings:
@@ -168,7 +174,7 @@ class _Study:
         else:
             result = checked_call(getattr(fit, method), method, **settings)
         if not isinstance(result, Table):
-            result = Table(_flat(result), method, fit._estimates.warnings)
+            result = Table(_flat(result), _TITLES[method], fit._estimates.warnings)
         return Table(result.frame, str(title or result.title), result.notes)
 
 

@@ -76,12 +76,22 @@ def to_html(document: Document) -> str:
     return "\n".join([*lines, "</body>\n</html>\n"])
 
 
+def _by_response(table: Table) -> list[tuple[str, Table]]:
+    """A column that repeats the response's name would push the p-values off a phone's screen."""
+    if list(table.frame.columns[:1]) != ["response"] or table.frame["response"].hasnans:
+        return [("", table)]
+    groups = table.frame.groupby("response", sort=False)
+    return [(str(name), Table(rows.drop(columns="response"), "")) for name, rows in groups]
+
+
 def _html_section(section: Section) -> str:
     lines = [f'<section id="{section.key}">\n<h2>{section.title}</h2>']
     lines += [f"<p>{escape(text)}</p>" for text in section.text]
     for table in section.tables:
         lines.append(f"<h3>{escape(table.title)}</h3>")
-        lines.append(f'<div class="scroll" tabindex="0">{table._grid("unsafehtml")}</div>')
+        for response, part in _by_response(table):
+            lines += [f"<h4>{escape(response)}</h4>"] * bool(response)
+            lines.append(f'<div class="scroll" tabindex="0">{part._grid("unsafehtml")}</div>')
         lines += [f'<p class="note">{escape(" ".join(table.notes))}</p>'] * bool(table.notes)
     figures = [
         f'<figure><img alt="{escape(each.caption)}" src="data:image/png;base64,'

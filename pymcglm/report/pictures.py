@@ -64,10 +64,8 @@ def _of_model(fit: Any, responses: int) -> Wanted:
     if isinstance(fit, McGLMResult):
         if responses > 1:
             yield "Correlations between the responses.", partial(plots.correlation, fit)
-        yield (
-            "The solver's distance from the root, at each iteration.",
-            partial(plots.convergence, fit),
-        )
+        if len(fit.history) > 1:
+            yield "The solver's distance from the root.", partial(plots.convergence, fit)
         return
     if fit.nobs <= _MOST_ROWS_TO_SIMULATE:
         yield "Quantile residuals, in a simulated envelope.", partial(plots.envelope, fit)

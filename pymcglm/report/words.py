@@ -26,8 +26,8 @@ def model_in_words(fit: McGLMResult | LikelihoodResult) -> list[str]:
     facts = [note for note in fit.summary().tables[0].notes if note not in fit._estimates.warnings]
     if isinstance(fit, LikelihoodResult):
         return [
-            f"{fit._problem.response} has a location and a dispersion, with {fit.family!r} errors. "
-            "They were estimated by maximum likelihood.",
+            f"{fit._problem.response} has a location and a dispersion, which were estimated by "
+            f"maximum likelihood. The distribution is {fit.family!r}.",
             *facts,
         ]
     outcomes = fit._fitted.problem.model.outcomes

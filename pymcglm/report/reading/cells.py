@@ -46,7 +46,7 @@ class Cells:
 def looks_numeric(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(_LOOKS_NUMERIC.fullmatch(cell))
-    return isinstance(cell, int | float) and not isinstance(cell, bool)
+    return isinstance(cell, int | float)
 
 
 def find_table(sheet: Sheet, header: int | None) -> Cells:
@@ -141,6 +141,6 @@ def _check_widths(sheet: Sheet, width: int, body: list[list[Any]], lines: list[i
                 else "Complete it, or delete it if it is a note"
             )
             raise InputError(
-                f"On {sheet.unit} {line} there are {len(row)} cells ({listing(row, 3)}), but there "
+                f"On {sheet.unit} {line} the number of cells is {len(row)} ({listing(row, 3)}), but there "
                 f"are {width} names. {cause}. If the table was misjudged, use --delimiter or --header."
             )

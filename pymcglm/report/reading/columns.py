@@ -3,6 +3,7 @@
 import datetime
 import functools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm._errors import InputError, listing
+from pymcglm._errors import InputError, listing, warn
 from pymcglm.design.values import collation_key, level_label
 from pymcglm.report.reading.cells import Cells, looks_numeric, option
 
@@ -82,12 +83,7 @@ class ColumnReader:
         column = self.cells.columns[name]
         if (plain := self._plain_numbers(column)) is not None:
             return plain
-        # Keyed by type too, or True would pass for 1.
-        distinct = [
-            c
-            for _, c in dict.fromkeys(zip(map(type, column), column, strict=True))
-            if not self._absent(c)
-        ]
+        distinct = [cell for cell in dict.fromkeys(column) if not self._absent(cell)]
         if distinct and all(str(cell).casefold() in _LOGICAL for cell in distinct):
             flags = pd.array([_LOGICAL.get(str(cell).casefold()) for cell in column], "boolean")
             return flags if flags.isna().any() else flags.to_numpy(bool)
@@ -101,6 +97,7 @@ class ColumnReader:
             name, [c for c in distinct if self._to_number(c, thousands) is None], numbers
         )
         self._refuse_summary_row(name)
+        _warn_of_lookalikes(name, list(map(str, distinct)))
         return self.text(name)
 
     def text(self, name: str) -> pd.Series:
@@ -171,6 +168,18 @@ class ColumnReader:
                 f"Column '{name}' ends in '{column[-1]}' on {self.cells.place(-1)}, which looks "
                 f"like a summary. Delete that row or, if it is data, use {option('factors', [name])}."
             )
+
+
+def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
+    alike: dict[str, str] = {}
+    for level in levels:
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if alike.setdefault(key, level) != level:
+            warn(
+                f"Column '{name}' has the levels '{alike[key]}' and '{level}', which were kept "
+                f"apart. If they are one, correct the file; if not, use {option('factors', [name])}."
+            )
+            return
 
 
 def _narrowed(values: np.ndarray, column: Sequence[Any]) -> np.ndarray:

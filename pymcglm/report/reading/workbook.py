@@ -62,4 +62,6 @@ def read_workbook(content: bytes, name: str | None) -> Sheet:
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.replace("\xa0", " ")).strip()
+    if isinstance(value, bool):  # which would otherwise pass for 0 or 1
+        return str(value).upper()
     return "" if value is None else value

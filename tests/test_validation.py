@@ -1,0 +1,59 @@
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+import pymcglm as pm
+from pymcglm.rcompat import bridge
+from validation.__main__ import main
+from validation.recorded import COMMITTED, check_likelihood, check_mcglm
+from validation.saved import read_cases, read_data
+
+CASES = {
+    f"{kind}/{name}": (check, case)
+    for kind, check in [("mcglm", check_mcglm), ("likelihood", check_likelihood)]
+    for name, case in read_cases(COMMITTED, kind).items()
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_we_agree_with_r_s_recorded_answer(name):
+    check, case = CASES[name]
+    outcome = check(name, case, read_data(COMMITTED, case["data"]))
+    assert outcome.verdict == "agrees", outcome.remark
+
+
+def test_the_answers_are_from_the_reference_version():
+    cases = read_cases(COMMITTED, "mcglm").values()
+    assert len(cases) > 40
+    assert {case["results"]["versions"]["mcglm"] for case in cases} == {"0.8.0"}
+
+
+def test_a_changed_answer_or_an_empty_folder_fails(tmp_path, capsys):
+    assert main(["recorded", str(tmp_path)]) == 1
+    assert "Nothing was compared" in capsys.readouterr().out
+    shutil.copytree(COMMITTED / "data", tmp_path / "data")
+    (tmp_path / "mcglm").mkdir()
+    case = read_cases(COMMITTED, "mcglm")["distance"]
+    for factor, status in [(1, 0), (1.0001, 1)]:
+        case["results"]["std_errors"][-1] *= factor
+        (tmp_path / "mcglm/distance.json").write_text(json.dumps(case))
+        assert main(["recorded", str(tmp_path)]) == status
+    assert "std_errors" in capsys.readouterr().out
+
+
+def test_a_study_saves_its_table_and_plot(tmp_path):
+    main(["studies", "censored", "--runs", "3", "--jobs", "1", "--output", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "censored.csv")
+    assert table["n"].tolist() == [10, 20, 30] * 2
+    assert (table["size"] <= table["size_plain"]).all()
+    assert (tmp_path / "censored.png").stat().st_size > 0
+
+
+def test_without_rpy2_the_crosscheck_says_what_to_install(monkeypatch, trial):
+    fit = pm.mcglm("level ~ x", trial)
+    monkeypatch.setattr(bridge, "_interface", bridge._interface.__wrapped__)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r"pip install.*rpy2"):
+        pm.rcompat.crosscheck(fit)

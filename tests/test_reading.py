@@ -41,7 +41,7 @@ FORMS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "Brazilian": BRAZIL.encode("cp1252"),
-    "decimal commas in quotes": 'local,peso,grãos\nSão João,"1,5",12\nIpê,,15\nIpê,"-0,25",9\nAçaí,"1.200,125",22',
+    "quoted": 'local,peso,grãos\nSão João,"1,5",12\nIpê,,15\nIpê,"-0,25",9\nAçaí,"1.200,125",22',
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": BRAZIL.replace(";", "\t").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),

@@ -99,7 +99,13 @@ factors = { arm = ["placebo", "Drug", "control"] }
 K = "same.mtx"
 [model]
 structure = "Identity() + Known(K, names = 'subject')"
-responses = ["level ~ arm + x", { formula = "hits / size ~ arm", link = "logit", variance = "binomialP", trials = "size" }]
+[[model.responses]]
+formula = "level ~ arm + x"
+[[model.responses]]
+formula = "hits / size ~ arm"
+link = "logit"
+variance = "binomialP"
+trials = "size"
 [[tests]]
 method = "pairwise"
 factor = "arm"

@@ -12,7 +12,9 @@ from validation.recorded import COMMITTED, check_folder
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "python -m validation",
-        description="Each command prints a table, and fails on a disagreement or if it compared nothing.",
+        description=(
+            "Each command prints a table, and fails on a disagreement or if it compared nothing."
+        ),
     )
     commands = parser.add_subparsers(dest="command", required=True)
     live = commands.add_parser("live", help="run the catalogue in R and in Python, through rpy2")

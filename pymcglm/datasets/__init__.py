@@ -37,7 +37,8 @@ _ENTRIES = {
     "grunfeld": _Entry(
         "Repeated measures: the gross investment, market value and capital stock of 11 US firms "
         "in each year from 1935 to 1954.",
-        "Grunfeld (1950), as rebuilt by Kleiber and Zeileis (2008). From statsmodels; public domain.",
+        "Grunfeld (1950), as rebuilt by Kleiber and Zeileis (2008). From statsmodels; public "
+        "domain.",
         ("firm",),
     ),
     "nitrofen": _Entry(

@@ -35,7 +35,7 @@ def split_formula(text: str) -> tuple[list[Node], Node]:
 
 def right_side(text: str) -> Node:
     """Parse '~ x' or 'x'."""
-    node = parse(text)
+    node = parse(text, terms=True)
     if isinstance(node, Call) and node.function == "~":
         if len(node.args) == 2:
             raise InputError(f"The formula {text!r} must have no response, as in '~ x'.")

@@ -70,20 +70,20 @@ _TOKEN = re.compile(
 )
 
 
-def parse(text: str) -> Node:
-    """Parse an R expression or formula."""
+def parse(text: str, terms: bool = False) -> Node:
+    """Parse an R expression or formula; with `terms`, a right-hand side that may lack its '~'."""
     if not isinstance(text, str):
         raise InputError(f"Expected a formula or a column name as text, not {type(text).__name__}.")
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     node = _Parser(text.strip()).whole()
-    _check_chains(node)
+    _check_chains(node, terms or is_call(node, "~"))
     return node
 
 
-def _check_chains(node: Node) -> None:
+def _check_chains(node: Node, terms: bool) -> None:
     """a + b + c nests too. Only a formula's own sum of terms is walked without recursion."""
-    pending = [(node, 0, is_call(node, "~"))]
+    pending = [(node, 0, terms)]
     while pending:
         current, depth, among_terms = pending.pop()
         if depth > MAX_CHAIN:

@@ -83,7 +83,7 @@ def factor_from_codes(codes: Ints, values: Sequence[object], ordered: bool = Fal
 
 
 def factor_from_text(text: Any) -> Factor:
-    factor = factor_from_codes(*pd.factorize(text))  # type: ignore[arg-type]
+    factor = factor_from_codes(*pd.factorize(text))
     return replace(factor.with_levels(sorted(factor.levels, key=collation_key)), from_text=True)
 
 

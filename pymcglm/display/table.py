@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,7 @@ def latex_text(text: str) -> str:
 def _cell(value: object, column: str) -> str:
     if not isinstance(value, float | np.floating):
         return "" if value is None else str(value)
+    value = float(value)
     if np.isnan(value):
         return "NaN"
     if column.endswith("p_value"):
@@ -119,7 +120,11 @@ class Table(Printable):
 
         if self.frame.empty:
             return ""
-        escapes = {"pipe": markdown_text, "latex_raw": latex_text, "unsafehtml": html.escape}
+        escapes: dict[str, Callable[[str], str]] = {
+            "pipe": markdown_text,
+            "latex_raw": latex_text,
+            "unsafehtml": html.escape,
+        }
         escape = escapes.get(layout, one_line)
         columns = list(self.frame.items())
         cells = [[escape(_cell(v, str(name))) for v in column] for name, column in columns]

@@ -108,7 +108,9 @@ class Grid:
         offsets = self.mean.predictor.offsets
         if not offsets:
             return np.zeros(count)
-        summed = self.estimates.total(lambda data, rows: np.sum(total_offset(offsets, data, rows)))
+        summed = self.estimates.total(
+            lambda data, rows: np.sum(np.asarray(total_offset(offsets, data, rows)))
+        )
         return np.full(count, summed / self.estimates.used)
 
     def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:

@@ -95,7 +95,8 @@ def _solve(estimates: Estimates, rows: Floats, right: Floats, label: str) -> Flo
         )
     if sizes.min() < 0:
         warn(
-            f"The test of '{label}' is not valid: R's convention gives those estimates a covariance "
+            f"The test of '{label}' is not valid: R's convention gives those estimates a "
+            "covariance "
             "that is not positive definite. Fit with convention='exact'."
         )
     return np.linalg.solve(variance, right)

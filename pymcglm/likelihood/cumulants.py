@@ -28,7 +28,7 @@ class _Units:
     second: Floats | None  # (n, 2, p, p)
 
     def cumulant(self, order: int, derivatives: int = 0) -> Floats:
-        """E d^order l, differentiated `derivatives` times: (n, 2, ..., 2), in units of the scale."""
+        """E d^order l, differentiated `derivatives` times: (n, 2, ..., 2), per unit of scale."""
         rates = np.zeros((3, order + 1, len(self.first)))
         rates[: len(self.table)] = np.einsum("ikj,dkjn->din", _operator(order), self.table)
         (value, slope, bend), w, i = rates, self.w, np.arange(order + 1)[:, None]
@@ -119,11 +119,11 @@ def expansion(model: Model, theta: Floats, free: Floats | None = None) -> Expans
         return Expansion(0.0, np.zeros(model.size))
     # Along these axes k^rs is -I, so raising an index is only a change of sign.
     axes = free @ whitening_axes(expected_information(model, theta, free))
-    fourth, third, slope = 0.0, 0.0, 0.0
+    fourth, third, slope = 0.0, np.zeros(1), np.zeros(1)
     for each in _units(model, theta, axes, curved=True):
         own_third, own_slope = _third_order(each)
         fourth, third, slope = fourth + _fourth_order(each), third + own_third, slope + own_slope
-    k3, k21 = np.asarray(third), np.asarray(slope)  # k_rst and k_rs^(t)
+    k3, k21 = third, slope  # k_rst and k_rs^(t)
     k3_traced, k21_traced, crossed = np.einsum("rtt->r", k3), np.einsum("rtt->r", k21), k21.mT
     epsilon = (
         fourth

@@ -176,7 +176,8 @@ def _check_groups(scheme: Grouped, parts: list[Part], evaluator: Evaluator, rows
     advice = "A type II group shares one location and one dispersion: group by that covariate too."
     for node in (node for part in parts for node in part.needs()):
         value = evaluator.finite(node, rows)
-        entries = getattr(value, "codes", getattr(value, "values", value)).reshape(len(rows), -1)
+        entries = np.asarray(getattr(value, "codes", getattr(value, "values", value)))
+        entries = entries.reshape(len(rows), -1)
         varies = (entries != entries[leader]).any(axis=1)
         evaluator.refuse(node, rows[varies], "varies within a type II group", advice)
 

@@ -148,7 +148,8 @@ def likelihood_ratio(model: Model, larger: Restricted, null: Restricted, how: Co
         return Ratio(statistic, df, factor)
     doubt = (
         f"The Bartlett factor is {factor:.3g}, so far from 1 that the expansion is not to be "
-        "trusted, and there is no corrected p-value. Use correction='bootstrap', or a smaller model."
+        "trusted, and there is no corrected p-value. Use correction='bootstrap', or a smaller "
+        "model."
     )
     return Ratio(statistic, df, factor, doubt)
 

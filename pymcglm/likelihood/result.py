@@ -79,7 +79,7 @@ class LikelihoodResult(Result):
 
     @property
     def llf(self) -> float:
-        """The maximised log-likelihood of the response as written; type II's constant is left out."""
+        """The maximised log-likelihood of the response as written, without type II's constant."""
         return self._maximum.loglik
 
     @property
@@ -226,7 +226,7 @@ class LikelihoodResult(Result):
         estimates, notes = self._with_terms()
         if not isinstance(self._model.location, Linear):
             notes[0] = "The location is nonlinear: each of its rows tests that a parameter is zero."
-        single = [] if isinstance(self._model.location, Linear) else self._model.location.index
+        single: Any = [] if isinstance(self._model.location, Linear) else self._model.location.index
         use_f = wald.uses_f(estimates, test)
         return anova.anova(estimates, anova.read_type(type), use_f, list(single), notes)
 

@@ -57,10 +57,16 @@ def _least_squares(problem: Problem, theta: Floats) -> Floats:
         jet = model.location_jet(trial)
         return jet.value - model.scheme.values, np.nan_to_num(jet.gradient)
 
+    def residuals(own: Floats) -> Floats:
+        return jet_at(own)[0]
+
+    def gradient(own: Floats) -> Floats:
+        return jet_at(own)[1]
+
     return least_squares(
-        lambda own: jet_at(own)[0],
+        residuals,
         theta[part.index],
-        lambda own: jet_at(own)[1],
+        gradient,
         x_scale="jac",
         ftol=1e-4,
         gtol=None,
@@ -93,7 +99,8 @@ def check_point(problem: Problem, theta: Floats, where: str) -> Point:
             raise InputError(
                 f"{where}, the {model.dispersion_link.name} link makes the dispersion negative or "
                 f"undefined in {len(bad)} rows, first at index "
-                f"{problem.evaluator.frame.index[problem.rows[bad[0]]]}. Use dispersion_link='log', "
+                f"{problem.evaluator.frame.index[problem.rows[bad[0]]]}. Use "
+                "dispersion_link='log', "
                 "give the dispersion an intercept, or change the values."
             )
         raise InputError(f"{where}, the likelihood of '{problem.response}' is zero or undefined.")

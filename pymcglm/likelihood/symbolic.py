@@ -1,6 +1,6 @@
 """Exact derivatives of an R expression in its parameters.
 
-sympy receives a tree that we build from listed functions and our own symbols, never the user's text.
+sympy receives a tree built from listed functions and our own symbols, never the user's text.
 """
 
 import functools
@@ -108,7 +108,11 @@ def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any]:
     def convert(part: Node) -> Any:
         if isinstance(part, Name) and part.name in symbols:
             return symbols[part.name]
-        if isinstance(part, Constant) and part.value in range(10):
+        if (
+            isinstance(part, Constant)
+            and isinstance(part.value, float | bool)
+            and part.value in range(10)
+        ):
             return sympy.Integer(int(part.value))  # so that x^2 differentiates to a polynomial
         if not isinstance(part, Call) or not symbols.keys() & set(names_in(part)):
             return inputs.setdefault(part, sympy.Symbol(f"x{len(inputs)}", real=True))

@@ -153,7 +153,8 @@ def _matrices(
             distinct.append((stack, len(plan.chunks) if equal else 1))
             counts = plan.space.multiplicity[:, None, None] * rows.shape[1] / stack.shape[-1]
             entries = (stack * np.sqrt(counts)).reshape(count, -1).T
-            factor = np.linalg.qr(np.vstack([factor, entries[entries.any(axis=1)]]), mode="r")
+            stacked = np.vstack([factor, entries[entries.any(axis=1)]])
+            factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     if transform is None:
         if found := dependencies(factor, [part.name for part in outcome.components]):
             raise InputError(

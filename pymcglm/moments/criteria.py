@@ -19,7 +19,7 @@ class Criteria:
 
 
 def criteria(fitted: Fitted, weighted: bool) -> Criteria:
-    """R ignores the weights in the log-density; `weighted` counts a block as often as its weight."""
+    """R's log-density ignores the weights; `weighted` counts a block as often as its weight."""
     system, layout = fitted.problem.system, fitted.problem.layout
     equations = plain = fitted.equations
     if not weighted and system.weighted:

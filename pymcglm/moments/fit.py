@@ -29,7 +29,7 @@ from pymcglm.moments.godambe import godambe
 from pymcglm.moments.independent import IndependentFit, fit_independent, mild_guess
 from pymcglm.moments.problem import Fitted, Problem, Statement, prepare
 from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.solver import solve
+from pymcglm.moments.solver import Solution, solve
 from pymcglm.moments.specification import Power, Response, with_defaults
 from pymcglm.moments.start import centre_powers, starting_point
 from pymcglm.structures.base import Structure
@@ -161,7 +161,8 @@ def _fit(
     if sample is not problem:
         first = _on_all_rows(problem, first)
     with iteration_bar(progress) as report:
-        solution, separation = None, _separation(problem, fits)
+        solution: Solution | None = None
+        separation = _separation(problem, fits)
         if separation:  # there may be no root; stop while the other estimates are still accurate
             solution = solve(system, first, max(tol, 1e-3), min(max_iter, 40), first_step, report)
             pairs = zip(layout.slots, fits, strict=True)
@@ -169,7 +170,8 @@ def _fit(
                 abs(solution.step[slot.beta]).max() for slot, fit in pairs if fit.diverging
             )
             if sample is not problem and moving < 5e-3:  # only the sample was separated
-                solution, separation, first = None, None, solution.equations
+                first = solution.equations
+                solution = separation = None
         solution = solution or solve(system, first, tol, max_iter, first_step, report)
     failure = separation or diagnose(system, first, solution, problem.parameters)
     try:

@@ -131,7 +131,7 @@ def _diverging(outcome: Outcome, point: _Point) -> list[str]:
         return []
     towards = (np.where(rising, 1, -1) * np.sign(point.slope))[pinned, None] * basis[pinned] @ free
     best = linprog(-towards.sum(axis=0), A_ub=-towards, b_ub=np.zeros(len(towards)), bounds=(-1, 1))
-    if best.status != 0 or best.fun > -1e-5:
+    if best.status != 0 or best.fun is None or best.fun > -1e-5:
         return []
     transform = outcome.mean.transform
     sizes = np.abs(transform @ free @ best.x) / np.linalg.norm(transform, axis=1)

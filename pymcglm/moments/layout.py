@@ -147,8 +147,9 @@ def name_parameters(outcomes: Sequence[Outcome]) -> list[Parameter]:
         parameters.append(Parameter(f"rho({pair})", None, "rho", pair, f"rho{r}{s}"))
     for r, outcome in numbered:
         free = outcome.form.variance.bases if outcome.form.fixed_power is None else ()
-        for kind, parts in (("power", free), ("tau", outcome.components)):
+        names = {"power": [b.name for b in free], "tau": [z.name for z in outcome.components]}
+        for kind, own in names.items():
             parameters += [
-                named(outcome, kind, part.name, f"{kind}{r}{j + 1}") for j, part in enumerate(parts)
+                named(outcome, kind, name, f"{kind}{r}{j + 1}") for j, name in enumerate(own)
             ]
     return parameters

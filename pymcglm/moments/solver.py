@@ -93,7 +93,7 @@ class _Chaser:
         self.mean_weight = start.sums.rows / self.rows
         self.holds_powers = len(self.layout.powers) > 0
         self.history: list[_Point] = []
-        self.longest = 1.0
+        self.longest: float = 1.0
 
     def free_powers(self, point: _Point) -> _Point | None:
         self.holds_powers, self.history = False, []
@@ -130,7 +130,7 @@ class _Chaser:
 
     def allowed_share(self, step: Floats) -> float:
         longest = np.abs(step[self.layout.powers]).max(initial=_LONGEST_POWER_STEP)
-        return float(_LONGEST_POWER_STEP / longest)
+        return _LONGEST_POWER_STEP / float(longest)
 
     def much_worse(self, trial: Equations, point: _Point) -> bool:
         """The slope alone cannot see a variance that overshoots upwards; the deviance can."""
@@ -154,7 +154,7 @@ class _Chaser:
             else:
                 if moved.distance > point.distance and ratio < 0.7:
                     # Steps that turn sharply and grow are spiralling outwards, which damping ends.
-                    self.longest = max(min(self.longest, 1) / 2, 0.05)
+                    self.longest = max(min(self.longest, 1.0) / 2, 0.05)
                 elif ratio > 0.85:  # a step that changes so little can be longer
                     self.longest = min(self.longest * 2, _LONGEST_STEP)
                 else:

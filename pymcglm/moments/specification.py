@@ -61,9 +61,9 @@ class Response(Description):
         if not isinstance(self.formula, str):
             raise InputError(f"A formula must be text, such as 'y ~ x', not {self.formula!r}.")
         for what, name, known in [
-            ("link", self.link, LINKS),
-            ("variance", self.variance, VARIANCES),
-            ("covariance link", self.covariance, COVARIANCE_LINKS),
+            ("link", self.link, list(LINKS)),
+            ("variance", self.variance, list(VARIANCES)),
+            ("covariance link", self.covariance, list(COVARIANCE_LINKS)),
         ]:
             if name is not None:
                 check_choice(what, name, known)

@@ -133,7 +133,7 @@ def _start_tau(
         for data in [batch.responses[r]]
     )
     trial = theta.copy()
-    for direction in _positive_directions(traces / rows, slot.tau_transform):
+    for direction in _positive_directions(np.asarray(traces) / rows, slot.tau_transform):
         mean_diagonal = direction @ traces / rows
         if mean_diagonal > 1e-12:
             trial[slot.tau] = direction * form.covariance.of_variance(dispersion) / mean_diagonal

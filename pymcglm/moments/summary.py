@@ -24,7 +24,8 @@ def summarise(
         f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
         * (census.largest > 1),
         _convergence(iterations) * (not warnings),
-        f"Convention: {statement.convention}. Bias correction: {'on' if statement.correct else 'off'}.",
+        f"Convention: {statement.convention}. Bias correction: "
+        f"{'on' if statement.correct else 'off'}.",
         tidy.attrs["notes"][0],
         f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}.",
     ]

@@ -35,7 +35,8 @@ def grouping_column(responses: Sequence[Response], columns: Evaluator) -> str | 
         shared = own if common is None else [name for name in common if name in own]
         if not shared:
             raise InputError(
-                f"The groups {listing([*(common or []), *own])} may cross, so the rows do not split "
+                f"The groups {listing([*(common or []), *own])} may cross, so the rows do not "
+                "split "
                 "into blocks for Dask. If they are nested, write the inner one as 'outer:inner'."
             )
         common = shared

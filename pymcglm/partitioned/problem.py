@@ -182,7 +182,7 @@ def _build_part(
 
 
 def _check_same_model(model: Model, sample: Model, first: int, shared: Bools) -> None:
-    """The model's rows from `first` on are the sample's `shared` rows, and must be treated alike."""
+    """The model's rows from `first` on are the sample's `shared` rows, and are treated alike."""
     for own, like in zip(model.outcomes, sample.outcomes, strict=True):
         names = [[*each.mean.names, *(z.name for z in each.components)] for each in (own, like)]
         same = names[0] == names[1] and all(

@@ -70,7 +70,11 @@ def level_ticks(axes: Axes, levels: Sequence[str]) -> None:
 
 def dots(axes: Axes, x: Any, y: Any, **style: Any) -> None:
     many = len(x) > 2000
-    look = {"markersize": 1.5 if many else 4, "alpha": 0.25 if many else 0.6, "color": DATA}
+    look: dict[str, Any] = {
+        "markersize": 1.5 if many else 4,
+        "alpha": 0.25 if many else 0.6,
+        "color": DATA,
+    }
     axes.plot(x, y, "o", markeredgewidth=0, rasterized=many, **(look | style))
 
 

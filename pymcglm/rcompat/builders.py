@@ -145,7 +145,7 @@ def mc_dglm(formula: str, id: str, data: Any) -> Matrices:
 @suggests_keywords
 def mc_car(list_neigh: Sequence[Any], intrinsic: bool = False) -> Matrices:
     """D and -W, or D - W. Neighbours count from 1, and a lone 0 means none, as in spdep."""
-    lists = [[] if np.array_equal(np.ravel(each), [0]) else each for each in list_neigh]
+    lists: list[Any] = [[] if np.array_equal(np.ravel(each), [0]) else each for each in list_neigh]
     sites = pd.DataFrame(index=range(len(lists)))
     return _build(CAR(adjacency_matrix(lists, first=1), intrinsic), sites)
 

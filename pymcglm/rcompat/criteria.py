@@ -128,5 +128,7 @@ def mc_sic_covariance(
         raise InputError(f"scope has {len(scope)} matrices, but idx has {len(groups)} entries.")
     (r,) = from_one(response, len(fit._responses()), "response")
     before = len(fit._fitted.problem.model.outcomes[r].components)
-    additions = [Known([scope[j] for j in np.flatnonzero(groups == g)]) for g in np.unique(groups)]
+    additions = [
+        Known([scope[j] for j in np.flatnonzero(groups == g).tolist()]) for g in np.unique(groups)
+    ]
     return pd.DataFrame([_sic_row(fit, each, r, before, penalty) for each in additions])

@@ -26,7 +26,7 @@ from pymcglm.moments.specification import Response
 from pymcglm.moments.variances import VARIANCES
 from pymcglm.structures.related import Known
 
-_CONTROL = {
+_CONTROL: dict[str, Any] = {
     "correct": True,
     "max_iter": MAX_ITER,
     "tol": TOL,
@@ -122,10 +122,10 @@ def _start(initial: dict[str, Any], problem: Problem) -> dict[str, float]:
     layout, count = problem.layout, len(problem.layout.slots)
     parts = [("rho", initial.get("rho") if count > 1 else None, layout.rho)]
     for key, field in (("regression", "beta"), ("power", "power"), ("tau", "tau")):
-        values = each_response(initial.get(key), count, f"control_initial's {key}", nested=True)
-        for slot, own in zip(layout.slots, values, strict=True):
+        listed = each_response(initial.get(key), count, f"control_initial's {key}", nested=True)
+        for slot, own in zip(layout.slots, listed, strict=True):
             parts.append((key, own, getattr(slot, field)))
-    start = {}
+    start: dict[str, float] = {}
     for key, values, place in parts:
         names = [parameter.name for parameter in problem.parameters[place]]
         if values is not None and names:

@@ -22,7 +22,8 @@ def model_for_r(fitted: Fitted) -> dict[str, Any]:
     called = {node.function for right in rights for node in walk(right) if isinstance(node, Call)}
     if own := called & set(statement.functions or {}):
         raise InputError(
-            f"R cannot call your function {listing(own)}. Compute its values as a column, and refit."
+            f"R cannot call your function {listing(own)}. Compute its values as a column, and "
+            "refit."
         )
     data = frame[list(dict.fromkeys(c for right in rights for c in model.evaluator.columns(right)))]
     responses = []

@@ -330,7 +330,7 @@ def mc_conditional_test(
 
 @suggests_keywords
 def mc_compute_rho(object: McGLMResult, level: float = 0.975) -> pd.DataFrame:
-    """The autocorrelation tau2 / tau1 of each response's CAR model; `level` is the upper quantile."""
+    """Each response's CAR autocorrelation, tau2 / tau1; `level` is the upper quantile."""
     fit, records = usable(object), []
     reach = critical_value(2 * level - 1, np.array([np.inf]))[0]
     for name, slot in zip(fit._responses(), fit._fitted.problem.layout.slots, strict=True):

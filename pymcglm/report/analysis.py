@@ -1,8 +1,8 @@
-"""An analysis as plain data, from a TOML file or from the command line. See docs/command-line.md."""
+"""An analysis as plain data, from a TOML file or from flags. See docs/command-line.md."""
 
 import tomllib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,7 @@ def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> 
     for key, part in analysis.items():
         check_choice("part of an analysis file:", key, _PARTS)
         if not isinstance(part, _PARTS[key]) or (
-            key == "tests" and not all(isinstance(t, dict) for t in part)
+            key == "tests" and not all(isinstance(t, dict) for t in analysis[key])
         ):
             written = {dict: f"[{key}]", list: f"[[{key}]]", int: f"{key} = 1"}[_PARTS[key]]
             raise InputError(f"Write that part of the analysis file as {written}.")
@@ -66,7 +66,9 @@ def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> 
         check_destination(output)
     settings = dict(analysis.get("report", {}))
     covariance = settings.pop("cov", None), settings.pop("cluster", None)
-    checked_call(Options, "[report]", **settings)
+    if "tables" in settings:
+        raise InputError("Further tables go in [[tests]], not in [report].")
+    options = checked_call(Options, "[report]", **settings)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         matrices = {
@@ -76,7 +78,7 @@ def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> 
         fit = _with_covariance(study.fit({}), *covariance)
         tables = [study.table(fit, test) for test in analysis.get("tests", [])]
     raised = [str(each.message) for each in caught if issubclass(each.category, FitWarning)]
-    return write_report(fit, output, Options(**settings | {"tables": tables}), raised)
+    return write_report(fit, output, replace(options, tables=tables), raised)
 
 
 def _data(given: Any, folder: Path) -> pd.DataFrame:
@@ -164,7 +166,8 @@ class _Study:
         if method == "compare":
             if not all(isinstance(each, dict) for each in settings.values()):
                 raise InputError(
-                    'In compare, each key names a model and lists its changes: simple = { formula = "y ~ 1" }.'
+                    "In compare, each key names a model and lists its changes: simple = { formula "
+                    '= "y ~ 1" }.'
                 )
             result = pm.compare(
                 {"this model": fit} | {name: self.fit(own) for name, own in settings.items()}

@@ -17,7 +17,9 @@ _EXAMPLES = """examples:
       --variance constant --variance tweedie --group block -o report.html
   pymcglm report analysis.toml -o report.html"""
 _FOR_EACH_FORMULA = {
-    "link": "identity (default), log, logit, probit, cauchit, cloglog, loglog, sqrt, inverse, 1/mu^2",
+    "link": (
+        "identity (default), log, logit, probit, cauchit, cloglog, loglog, sqrt, inverse, 1/mu^2"
+    ),
     "variance": "constant (default), tweedie, poisson_tweedie, geom_tweedie, binomialP, binomialPQ",
     "power": "of the variance function: a number (default 1), or estimate",
     "trials": "the column of trials, for a proportion",
@@ -131,7 +133,8 @@ def _model(flags: dict[str, Any]) -> dict[str, Any]:
         values, key = flags[flag.replace("-", "_")] or [], flag.removesuffix("-link")
         if len(values) not in (0, 1, len(responses)):
             raise InputError(
-                f"--{flag} is given {len(values)} times, for {len(responses)} formulas. Give it once for all, or once for each."
+                f"--{flag} is given {len(values)} times, for {len(responses)} formulas. Give it "
+                "once for all, or once for each."
             )
         for target, value in zip([model] if len(values) == 1 else responses, values, strict=False):
             if value != "-":
@@ -220,6 +223,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("PYMCGLM_TRACEBACK"):
             raise
         _say(
-            f"{type(error).__name__}: {error}. Check the kinds of the values given; PYMCGLM_TRACEBACK=1 shows where."
+            f"{type(error).__name__}: {error}. Check the kinds of the values given; "
+            "PYMCGLM_TRACEBACK=1 shows where."
         )
     return 1

@@ -179,7 +179,8 @@ def _comparisons(fit: Fit, options: Options) -> tuple[list[str], Section]:
         section = _section("Comparisons", *(make for factor in factors for make in makers(factor)))
         if wide := [name for name, own in levels.items() if len(own) > _MOST_LEVELS]:
             section.text.append(
-                f"Factors with over {_MOST_LEVELS} levels are compared only on request: {', '.join(wide)}."
+                f"Factors with over {_MOST_LEVELS} levels are compared only on request: "
+                f"{', '.join(wide)}."
             )
     else:
         factors = [options.compare] if isinstance(options.compare, str) else list(options.compare)

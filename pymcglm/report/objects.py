@@ -31,7 +31,8 @@ def _made(kind: str, node: Node, matrices: Mapping[str, Any]) -> Any:
     classes = {each.__name__: each for each in CLASSES[kind]}
     if not isinstance(node, Call):
         raise InputError(
-            f"A {kind} is written as a call, such as {next(iter(classes))}(...), not {deparse(node)}."
+            f"A {kind} is written as a call, such as {next(iter(classes))}(...), not "
+            f"{deparse(node)}."
         )
     if kind == "structure" and node.function == "+" and len(node.args) == 2:
         return _made(kind, node.args[0], matrices) + _made(kind, node.args[1], matrices)

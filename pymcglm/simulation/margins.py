@@ -106,7 +106,7 @@ def _negative_binomial(margin: Margin, u: Floats) -> Floats:
     from scipy.stats import nbinom
 
     size = margin.mean**2 / (margin.variance - margin.mean)
-    return nbinom.ppf(u, size, margin.mean / margin.variance)
+    return np.asarray(nbinom.ppf(u, size, margin.mean / margin.variance))
 
 
 def _bernoulli_sum(margin: Margin, u: Floats) -> Floats:

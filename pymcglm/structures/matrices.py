@@ -104,7 +104,7 @@ class Sparse:
         return cls(sparse.csr_array(half + half.T))
 
     def links(self) -> tuple[Ints, Ints]:
-        return self.values.nonzero()  # type: ignore[return-value]
+        return self.values.nonzero()
 
     def times(self, vector: Floats) -> Floats:
         return self.values @ vector

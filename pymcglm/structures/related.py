@@ -164,7 +164,7 @@ def adjacency_matrix(neighbours: Any, first: int) -> sparse.csr_array:
 def checked_matrix(matrix: Any, size: int, rows: Ints, owner: str) -> sparse.csr_array:
     """Some rows and columns of a size x size matrix, which must be finite and symmetric there."""
     try:
-        values = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+        values: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{owner} must be a matrix of numbers.") from None
     if values.shape != (size, size):
@@ -172,7 +172,7 @@ def checked_matrix(matrix: Any, size: int, rows: Ints, owner: str) -> sparse.csr
             f"{owner} has the wrong size: its shape is {values.shape}, but the data have {size} "
             "rows. Give it a row and a column for each row of the data, incomplete ones too."
         )
-    result = sparse.csr_array(values, dtype=float, copy=True)
+    result: Any = sparse.csr_array(values, dtype=float, copy=True)
     if len(rows) < size:
         result = result[rows][:, rows]
     if not np.isfinite(result.data).all():

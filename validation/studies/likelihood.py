@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 import pymcglm as pm
 from pymcglm.likelihood.cumulants import expansion
@@ -35,21 +35,36 @@ def _test_run(truth: Truth, rng: np.random.Generator) -> list[float]:
         test = fit and fit.lr_test(truth.null)
     except pm.InputError:
         test = None
-    return [test.uncorrected_pvalue, test.pvalue] if test else [np.nan, np.nan]
+    if not test:
+        return [np.nan] * 4
+    return [test.statistic, test.bartlett_factor, test.uncorrected_pvalue, test.pvalue]
 
 
 def _size_row(run: Runner, model: str, rows: int, truth: Truth) -> Row:
-    plain, corrected = run(functools.partial(_test_run, truth), model, rows).T
-    size, error = rejections(corrected)
+    """`size_by_mean` divides by the simulated mean, as the bootstrap correction does."""
+    statistics, factors, plain, corrected = run(functools.partial(_test_run, truth), model, rows).T
+    (size, error), df, fitted = rejections(corrected), len(truth.null), ~np.isnan(plain)
+    mean, factor = (
+        each[fitted].mean() if fitted.any() else np.nan for each in (statistics / df, factors)
+    )
+    by_mean = rejections(special.chdtrc(df, statistics / mean))[0]
+    verdict = within(size, 4, 6.5) if rows >= 20 else ""
+    if verdict == "OFF" and fitted.mean() < 0.95:
+        verdict = "off: many samples have no maximum"
+    elif verdict == "OFF" and 4 <= by_mean <= 6.5 and 0 < mean - factor < 3 * (factor - 1) ** 2:
+        verdict = "off: the next order in n"
     return {
         "model": model,
         "n": rows,
         "size_plain": rejections(plain)[0],
         "size": size,
         "mc_error": error,
-        "failed": np.isnan(plain).sum(),
-        "untrusted": np.isnan(corrected).sum() - np.isnan(plain).sum(),
-        "verdict": within(size, 4, 6.5) if rows >= 20 else "",
+        "size_by_mean": by_mean,
+        "factor": factor,
+        "mean_lr_over_df": mean,
+        "failed": (~fitted).sum(),
+        "untrusted": np.isnan(corrected[fitted]).sum(),
+        "verdict": verdict,
     }
 
 

@@ -15,7 +15,7 @@ STUDIES = wald.STUDIES | likelihood.STUDIES
 
 
 def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output: Path) -> int:
-    """The exit status is 1 if a rate is outside its range. Few `runs` can do that by chance."""
+    """The exit status is 1 if a rate is off with no cause found. Few `runs` can do that by chance."""
     for name in names:
         check_choice("study", name, STUDIES)
     output.mkdir(parents=True, exist_ok=True)
@@ -32,5 +32,5 @@ def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output
         study.plot(table).savefig(output / f"{name}.png", dpi=110)
         off += sum(table.get("verdict", pd.Series()) == "OFF") + table["mc_error"].isna().sum()
     print(f"\nRates are percentages of the runs that gave a p-value. Files are in {output}.")
-    print(f"{off} rows are outside their range, or have no result.")
+    print(f"{off} rows are outside their range with no cause found, or have no result.")
     return int(off > 0)

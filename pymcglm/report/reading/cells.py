@@ -78,7 +78,8 @@ def find_table(sheet: Sheet, header: int | None) -> Cells:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"On {sheet.unit} {sheet.lines[at]}, several columns are named {listing(repeated)}. "
-            f"Rename them or, if the names are elsewhere, use {option('header', sheet.lines[at + 1])}."
+            "Rename them or, if the names are elsewhere, use "
+            f"{option('header', sheet.lines[at + 1])}."
         )
     return Cells(
         {n: c for n, (_, c) in zip(names, columns, strict=True)}, row_names, lines, sheet.unit
@@ -141,6 +142,8 @@ def _check_widths(sheet: Sheet, width: int, body: list[list[Any]], lines: list[i
                 else "Complete it, or delete it if it is a note"
             )
             raise InputError(
-                f"On {sheet.unit} {line} the number of cells is {len(row)} ({listing(row, 3)}), but there "
-                f"are {width} names. {cause}. If the table was misjudged, use --delimiter or --header."
+                f"On {sheet.unit} {line} the number of cells is {len(row)} ({listing(row, 3)}), "
+                "but there "
+                f"are {width} names. {cause}. If the table was misjudged, use --delimiter or "
+                "--header."
             )

@@ -88,7 +88,7 @@ class ColumnReader:
             flags = pd.array([_LOGICAL.get(str(cell).casefold()) for cell in column], "boolean")
             return flags if flags.isna().any() else flags.to_numpy(bool)
         if distinct and all(isinstance(cell, datetime.date) for cell in distinct):
-            return pd.to_datetime([None if self._absent(cell) else cell for cell in column])
+            return pd.to_datetime(pd.Series([None if self._absent(c) else c for c in column]))
         thousands = self.thousands or self._evident_thousands(distinct)
         numbers = {c: n for c in distinct if (n := self._to_number(c, thousands)) is not None}
         if len(numbers) == len(distinct):
@@ -152,7 +152,10 @@ class ColumnReader:
         word = (marked or decorated or words)[0] if measured else words[0]
         advice = f"Correct it or, if it marks a missing value, use {option('missing', [str(word)])}"
         if word in marked:
-            advice = f"The decimal mark was taken to be '{self.decimal}'. Correct it, or use {_either_mark(word)}"
+            advice = (
+                f"The decimal mark seems to be '{self.decimal}'. Correct it, or use "
+                f"{_either_mark(word)}"
+            )
         elif word in decorated:
             advice = "Leave only the number in each cell"
         others = f" (and text in {in_words - 1:,} more cells)" * (in_words > 1)
@@ -166,7 +169,8 @@ class ColumnReader:
         if _SUMMARY.fullmatch(str(column[-1])) and column.count(column[-1]) == 1:
             raise InputError(
                 f"Column '{name}' ends in '{column[-1]}' on {self.cells.place(-1)}, which looks "
-                f"like a summary. Delete that row or, if it is data, use {option('factors', [name])}."
+                "like a summary. Delete that row or, if it is data, use "
+                f"{option('factors', [name])}."
             )
 
 
@@ -177,7 +181,8 @@ def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
         if alike.setdefault(key, level) != level:
             warn(
                 f"Column '{name}' has the levels '{alike[key]}' and '{level}', which were kept "
-                f"apart. If they are one, correct the file; if not, use {option('factors', [name])}."
+                "apart. If they are one, correct the file; if not, use "
+                f"{option('factors', [name])}."
             )
             return
 
@@ -192,7 +197,7 @@ def _narrowed(values: np.ndarray, column: Sequence[Any]) -> np.ndarray:
     return np.array(column, dtype=object) if digits else values
 
 
-def as_factor(values: pd.Series, name: str, levels: Sequence[Any] | None) -> pd.Categorical:
+def as_factor(values: pd.Series, name: str, levels: Sequence[Any] | None) -> "pd.Categorical[Any]":
     """In the given order; or else numbers by size, and text as R sorts it."""
     labels = values.astype(object).map(level_label, na_action="ignore")
     present = list(labels.dropna().unique())

@@ -18,7 +18,8 @@ def choose(names: Sequence[str], given: str | None, what: str) -> str:
         raise InputError(f"It has no {what} with data.")
     if given is None and len(names) > 1:
         raise InputError(
-            f"It has more than one {what}: {listing(names)}. Choose, as in {option('sheet', names[0])}."
+            f"It has more than one {what}: {listing(names)}. Choose, as in "
+            f"{option('sheet', names[0])}."
         )
     return given or names[0]
 
@@ -42,7 +43,8 @@ def read_workbook(content: bytes, name: str | None) -> Sheet:
         saved = page[cell.coordinate]
         if saved.value is None and saved.data_type == "n":
             raise InputError(
-                f"Cell {cell.coordinate} has a formula that was never calculated. Open the workbook "
+                f"Cell {cell.coordinate} has a formula that was never calculated. Open the "
+                "workbook "
                 "in a spreadsheet program, and save it."
             )
     notes = [f"Read from the sheet '{name}'."]

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
+SLOPES = [0.3, -0.2, 0.1, 0.2, 0.0]
 RIGHT = " + ".join(COVARIATES)
 
 
 def _covariates(rng: np.random.Generator, groups: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
     x = rng.normal(size=(len(groups), len(COVARIATES)))
-    return pd.DataFrame(x, columns=COVARIATES).assign(g=groups), x @ [0.3, -0.2, 0.1, 0.2, 0.0]
+    return pd.DataFrame(x, columns=COVARIATES).assign(g=groups), x @ SLOPES
 
 
 def poisson(rows: int, group_size: int, seed: int = 0, first_group: int = 0) -> pd.DataFrame:

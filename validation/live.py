@@ -22,8 +22,8 @@ from validation.saved import Case, write_case
 REFERENCE_VERSION = "0.8.0"
 
 
-def start_r() -> RSession:
-    return RSession((Path(__file__).parent / "r_side.R").read_text(encoding="utf-8"))
+def start_r(*more: str) -> RSession:
+    return RSession((Path(__file__).parent / "r_side.R").read_text(encoding="utf-8"), *more)
 
 
 def _package_data(session: RSession, source: str) -> pd.DataFrame:

@@ -60,19 +60,29 @@ further_results <- function(fit, checks, data) {
   )
 }
 
+by_row <- function(texts, data) lapply(texts, function(text) if (!is.null(text)) eval(str2lang(text), data))
+
+# Those that mc_initial_values takes too.
+model_arguments <- function(call, data) {
+  list(
+    linear_pred = lapply(call$linear_pred, from_text), matrix_pred = lapply(call$matrix_pred, build_matrices, data),
+    link = unlist(call$link), variance = unlist(call$variance), covariance = unlist(call$covariance),
+    offset = by_row(call$offset, data), Ntrial = by_row(call$Ntrial, data), data = data
+  )
+}
+
+fitting_arguments <- function(call, data) {
+  more <- list(power_fixed = unlist(call$power_fixed))
+  if (!is.null(call$weights)) more$weights <- by_row(call$weights, data)
+  more
+}
+
 run_case <- function(columns, call, checks, wanted, starts) {
   quietly(library("Matrix"))
   data <- as_frame(columns)
-  by_row <- function(texts) lapply(texts, function(text) if (!is.null(text)) eval(str2lang(text), data))
-  arguments <- list(
-    linear_pred = lapply(call$linear_pred, from_text), matrix_pred = lapply(call$matrix_pred, build_matrices, data),
-    link = unlist(call$link), variance = unlist(call$variance), covariance = unlist(call$covariance),
-    offset = by_row(call$offset), Ntrial = by_row(call$Ntrial), data = data
-  )
+  arguments <- model_arguments(call, data)
   initial <- function() plain(do.call(mcglm::mc_initial_values, arguments)$tau)
-  more <- list(power_fixed = unlist(call$power_fixed))
-  if (!is.null(call$weights)) more$weights <- by_row(call$weights)
-  solved <- fit_patiently(c(arguments, more), starts, !isFALSE(call$control_algorithm$correct))
+  solved <- fit_patiently(c(arguments, fitting_arguments(call, data)), starts, !isFALSE(call$control_algorithm$correct))
   if (is.null(solved$fit)) return(solved)
   results <- c(results_of(solved$fit), further_results(solved$fit, checks, data), list(initial_tau = initial))
   list(start = solved$start, results = lapply(results[unlist(wanted)], function(result) attempt(result())))

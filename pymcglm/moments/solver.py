@@ -116,7 +116,7 @@ class _Chaser:
             return None
         # A step too small to change its parameter would otherwise be asked for forever.
         step[np.abs(step) < 4 * np.spacing(np.abs(equations.theta))] = 0
-        distance = np.sqrt(max(step @ self.metric(equations, step), 0) / self.mean_weight)
+        distance = np.sqrt(max(float(step @ self.metric(equations, step)), 0) / self.mean_weight)
         return _Point(equations, step, float(distance))
 
     def metric(self, equations: Equations, vectors: Floats) -> Floats:

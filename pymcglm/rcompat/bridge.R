@@ -56,11 +56,17 @@ version_of <- function(package) {
   if (quietly(requireNamespace(package, quietly = TRUE))) format(utils::packageVersion(package)) else ""
 }
 
+# mcglm stops on a binomial response that has no trials.
+with_trials <- function(arguments) {
+  ones <- function(trials, variance) if (is.null(trials) && startsWith(variance, "binomial")) rep(1, nrow(arguments$data)) else trials
+  arguments$Ntrial <- Map(ones, arguments$Ntrial, arguments$variance)
+  arguments
+}
+
 # R leaves the step length to the user, so try shorter ones, and then each further start.
 fit_patiently <- function(arguments, starts, correct) {
   quietly(library("Matrix"))
-  ones <- function(trials, variance) if (is.null(trials) && startsWith(variance, "binomial")) rep(1, nrow(arguments$data)) else trials
-  arguments$Ntrial <- Map(ones, arguments$Ntrial, arguments$variance)
+  arguments <- with_trials(arguments)
   problem <- "it ran out of iterations"
   for (start in seq_along(starts)) {
     for (tuning in c(1, 0.5, 0.2)) {

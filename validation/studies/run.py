@@ -15,7 +15,7 @@ STUDIES = wald.STUDIES | likelihood.STUDIES
 
 
 def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output: Path) -> int:
-    """The exit status is 1 if a rate is off with no cause found. Few `runs` can do that by chance."""
+    """The exit status is 1 if a rate is off with no cause found. Chance does that in few `runs`."""
     for name in names:
         check_choice("study", name, STUDIES)
     output.mkdir(parents=True, exist_ok=True)

@@ -153,7 +153,7 @@ class ColumnReader:
         advice = f"Correct it or, if it marks a missing value, use {option('missing', [str(word)])}"
         if word in marked:
             advice = (
-                f"The decimal mark seems to be '{self.decimal}'. Correct it, or use "
+                f"The decimal mark seems to be '{self.decimal}'. Mend it, or use "
                 f"{_either_mark(word)}"
             )
         elif word in decorated:
@@ -161,7 +161,7 @@ class ColumnReader:
         others = f" (and text in {in_words - 1:,} more cells)" * (in_words > 1)
         raise InputError(
             f"Column '{name}' holds numbers, but {self.cells.place(column.index(word))} has "
-            f"'{word}'{others}. {advice}. If the column is a factor, use {option('factors', [name])}."
+            f"'{word}'{others}. {advice}. If it is a factor, use {option('factors', [name])}."
         )
 
     def _refuse_summary_row(self, name: str) -> None:

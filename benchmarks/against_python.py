@@ -1,0 +1,100 @@
+"""Beside statsmodels, the PyPI package mcglm, and the import of our dependencies."""
+
+import json
+import os
+import subprocess
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from benchmarks import scale, workloads
+from benchmarks.measure import Line, alone, check_agreement, faster, not_run, timed, under, within
+from benchmarks.workloads import RIGHT
+
+# That package needs an old scipy, so it runs in a Python of its own.
+_PYPI_MCGLM = """
+import json, sys, time, pandas, mcglm
+data = pandas.read_csv(sys.stdin).astype({"g": str})
+begun = time.perf_counter()
+z = [mcglm.mc_id(data), *mcglm.mc_mixed(formula="~ 0 + g", data=data)]
+x = data.filter(like="x").assign(one=1.0).iloc[:, [-1, 0, 1, 2, 3, 4]]
+fit = mcglm.MCGLM(endog=data["y"], exog=x, z=z, link="log", variance="tweedie").fit()
+print(json.dumps([time.perf_counter() - begun, list(fit.params)]))
+"""
+
+
+def _glm(data: pd.DataFrame, response: str = "y") -> tuple[np.ndarray, np.ndarray]:
+    fit = smf.glm(f"{response} ~ {RIGHT}", data, family=sm.families.Poisson()).fit()
+    return fit.params.to_numpy(), fit.bse.to_numpy()
+
+
+def gee(options: Namespace) -> Iterator[Line]:
+    data = workloads.poisson(200_000, 5)
+
+    def peer() -> tuple[pd.Series, pd.Series]:
+        model = smf.gee(
+            f"y ~ {RIGHT}",
+            "g",
+            data,
+            family=sm.families.Poisson(),
+            cov_struct=sm.cov_struct.Exchangeable(),
+        )
+        return (fit := model.fit()).params, fit.bse
+
+    ours, (estimates, errors) = timed(lambda: scale.exchangeable(data))
+    theirs, (expected, _) = timed(peer)
+    check_agreement("GEE", estimates[:6], expected, 0.01 * errors[:6])
+    yield faster("exchangeable Poisson, 200,000 rows", ours, "statsmodels GEE", theirs, 30)
+
+
+def glm(options: Namespace) -> Iterator[Line]:
+    (ours, (estimates, errors)), memory = alone(scale.time_exchangeable, 1_000_000, 5)
+    data = workloads.poisson(1_000_000, 5)
+    theirs, (expected, _) = timed(lambda: _glm(data))
+    check_agreement("GLM", estimates[:6], expected, 3 * errors[:6])  # another estimator of beta
+    work = "exchangeable Poisson, 1,000,000 rows"
+    yield within(work, ours, "statsmodels GLM", theirs, 1.5)
+    yield under(work, memory, 1e9)
+
+
+def responses(options: Namespace) -> Iterator[Line]:
+    (ours, (estimates, errors)), memory = alone(scale.time_many_responses, 2000, 50)
+    data = workloads.many_responses(2000, 50)
+    theirs, fits = timed(lambda: [_glm(data, f"y{r}")[0] for r in range(50)])
+    check_agreement("50 GLMs", estimates[:300], np.concatenate(fits), errors[:300])
+    yield within("50 responses, 2,000 rows", ours, "50 statsmodels GLMs", theirs, 20)
+    yield under("50 responses, 2,000 rows", memory, 2e9)
+
+
+def pypi(options: Namespace) -> Iterator[Line]:
+    work, data = "exchangeable Poisson, 2,000 rows", workloads.poisson(2000, 5)
+    if not options.pypi_python:
+        yield not_run(work, "give --pypi-python")
+        return
+    command = [options.pypi_python, "-c", _PYPI_MCGLM]
+    output = subprocess.check_output(command, input=data.to_csv(index=False), text=True)
+    theirs, expected = json.loads(output.splitlines()[-1])
+    ours, (estimates, errors) = timed(lambda: scale.exchangeable(data))
+    check_agreement("PyPI's mcglm", estimates[:6], expected[:6], 0.05 * errors[:6])
+    yield faster(work, ours, "PyPI mcglm", theirs, None)
+
+
+def imports(options: Namespace) -> Iterator[Line]:
+    cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as in an installed package
+
+    def cost(code: str) -> float:
+        return timed(lambda: subprocess.check_call([sys.executable, "-c", code], env=cached), 6)[0]
+
+    theirs = cost("import numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, formulaic")
+    yield within(
+        "from pymcglm import mcglm",
+        cost("from pymcglm import mcglm"),
+        "numpy, pandas, scipy and formulaic",
+        theirs,
+        1.3,
+    )

@@ -249,7 +249,7 @@ class Result:
         from pymcglm.report.writing import write_report
 
         options = Options(title, type, test, level, compare, adjust, tables, plots)
-        write_report(self, path, options)  # type: ignore[arg-type]
+        write_report(self, [path], options)  # type: ignore[arg-type]
 
     def _rows_to_predict(self, new_data: Any) -> Any:
         return new_data

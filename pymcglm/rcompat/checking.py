@@ -72,7 +72,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
         rows.append(_note_row("htmcglm's tables", 'not run: in R, install.packages("htmcglm")'))
     frame = pd.DataFrame(rows, columns=["quantity", "r", "ours", "difference", "verdict"])
     counts = frame["verdict"].str.split(":").str[0].value_counts()
-    notes.insert(0, "Verdicts: " + ", ".join(f"{n} {name}" for name, n in counts.items()) + ".")
+    notes.insert(0, "Verdicts: " + ", ".join(f"{name} ({n})" for name, n in counts.items()) + ".")
     notes += ["R has no robust covariance: the model-based one is compared."] * (
         fit._choice.kind != "model"
     )

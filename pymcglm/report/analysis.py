@@ -49,7 +49,7 @@ def read_analysis(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path} as TOML: {error}") from None
 
 
-def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> Document:
+def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | None]) -> Document:
     """The files that it names are looked for from `folder`."""
     for key, part in analysis.items():
         check_choice("part of an analysis file:", key, _PARTS)
@@ -62,7 +62,7 @@ def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> 
         raise InputError(f"This pymcglm reads analysis files of format {FORMAT}. Upgrade it.")
     if absent := [key for key in ("data", "model") if key not in analysis]:
         raise InputError(f"The analysis file has no [{absent[0]}].")
-    if output is not None:
+    for output in filter(None, outputs):
         check_destination(output)
     settings = dict(analysis.get("report", {}))
     covariance = settings.pop("cov", None), settings.pop("cluster", None)
@@ -78,7 +78,7 @@ def run_analysis(analysis: dict[str, Any], folder: Path, output: str | None) -> 
         fit = _with_covariance(study.fit({}), *covariance)
         tables = [study.table(fit, test) for test in analysis.get("tests", [])]
     raised = [str(each.message) for each in caught if issubclass(each.category, FitWarning)]
-    return write_report(fit, output, replace(options, tables=tables), raised)
+    return write_report(fit, outputs, replace(options, tables=tables), raised)
 
 
 def _data(given: Any, folder: Path) -> pd.DataFrame:

@@ -67,7 +67,11 @@ def _parser() -> argparse.ArgumentParser:
         "-f", "--formula", action="append", help="an R formula; one for each response"
     )
     report.add_argument(
-        "-o", "--output", metavar="FILE", help=".html, .md, .tex or .json; by default, print"
+        "-o",
+        "--output",
+        action="append",
+        metavar="FILE",
+        help=".html, .md, .tex or .json, or - to print (the default); may be repeated",
     )
     add = report.add_argument_group(
         "model (give each once, or once for each formula with - to skip one)"
@@ -161,8 +165,9 @@ def _power(text: str) -> float | str:
 def _run(flags: dict[str, Any]) -> int:
     from pymcglm.report.analysis import read_analysis, run_analysis
 
-    source, output = Path(flags["data"]), flags["output"]
-    if output and Path(output).resolve() == source.resolve():
+    source = Path(flags["data"])
+    outputs = [None if each == "-" else each for each in flags["output"] or ["-"]]
+    if any(each and Path(each).resolve() == source.resolve() for each in outputs):
         raise InputError(f"The report would replace {source}. Give it another name.")
     report = _given(flags, "type", "cov", "cluster", "test", "compare", "adjust", "title", "plots")
     if source.suffix.lower() == ".toml":
@@ -185,10 +190,10 @@ def _run(flags: dict[str, Any]) -> int:
             {"data": data, "model": _model(flags), "report": report, "tests": tests},
             Path(),
         )
-    document = run_analysis(analysis, folder, output)
+    document = run_analysis(analysis, folder, outputs)
     for warning in document.warnings:
         _say(f"warning: {warning}")
-    if output:
+    for output in filter(None, outputs):
         print(f"Wrote {output}")
     return 0 if document.facts["converged"] else NOT_CONVERGED
 

@@ -55,7 +55,7 @@ def to_text(document: Document) -> str:
         return textwrap.fill(one_line(text), 100)
 
     parts = [one_line(document.title), *(wrapped(f"WARNING: {each}") for each in document.warnings)]
-    for section in document.sections:
+    for section in (each for each in document.sections if each.key != "plots"):
         parts += [f"{section.title}\n{'=' * len(section.title)}", *map(wrapped, section.text)]
         parts += map(repr, section.tables)
     return "\n\n".join(parts) + "\n"
@@ -152,6 +152,7 @@ def to_json(document: Document) -> str:
     sections = {
         section.key: {"text": section.text, "tables": list(map(of_table, section.tables))}
         for section in document.sections
+        if section.key != "plots"
     }
     head = {"format": JSON_FORMAT, "title": document.title, "warnings": document.warnings}
     content = head | document.facts | {"sections": sections}

@@ -26,17 +26,25 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
 
 
 def write_report(
-    fit: Fit, path: str | os.PathLike[str] | None, options: Options, warnings: Sequence[str] = ()
+    fit: Fit,
+    paths: Sequence[str | os.PathLike[str] | None],
+    options: Options,
+    warnings: Sequence[str] = (),
 ) -> Document:
-    """With no path, print it."""
-    target = None if path is None else check_destination(path)
-    suffix = target.suffix.lower() if target else ""
-    document = build(
-        fit, options if suffix in _WITH_PLOTS else replace(options, plots=False), warnings
-    )
-    if target is None:
+    """A path of None is the terminal."""
+    targets = [check_destination(path) for path in paths if path is not None]
+    if not any(target.suffix.lower() in _WITH_PLOTS for target in targets):
+        options = replace(options, plots=False)
+    document = build(fit, options, warnings)
+    for target in targets:
+        _write(document, target)
+    if None in paths:
         print(formats.to_text(document), end="")
-        return document
+    return document
+
+
+def _write(document: Document, target: Path) -> None:
+    suffix = target.suffix.lower()
     # LaTeX cannot take every character in a file's name.
     attachments = formats.Attachments(re.sub(r"[^\w-]", "-", target.name) + "-plots")
     if suffix in (".md", ".tex"):
@@ -54,7 +62,6 @@ def write_report(
                 old.unlink()
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
-    return document
 
 
 def _replace(path: Path, content: bytes) -> None:

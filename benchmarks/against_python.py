@@ -24,7 +24,7 @@ begun = time.perf_counter()
 z = [mcglm.mc_id(data), *mcglm.mc_mixed(formula="~ 0 + g", data=data)]
 x = data.filter(like="x").assign(one=1.0).iloc[:, [-1, 0, 1, 2, 3, 4]]
 fit = mcglm.MCGLM(endog=data["y"], exog=x, z=z, link="log", variance="tweedie").fit()
-print(json.dumps([time.perf_counter() - begun, list(fit.params)]))
+print(json.dumps([time.perf_counter() - begun, list(fit._regression[0])]))
 """
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._threads import thread_map
@@ -215,20 +215,21 @@ class System:
         coupling = precision[owner][:, owner] * correlation[target][:, target]
         own = self.gather @ (mutual * sums.product + coupling * sums.inner) @ self.gather.T
         mixed = rho_piece @ self.gather.T
-        return 2 * np.block([[rho_rho, mixed], [mixed.T, own]])
+        return 2 * np.vstack([np.hstack([rho_rho, mixed]), np.hstack([mixed.T, own])])
 
 
 def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve with a positive definite matrix of any units; LinAlgError if it is singular."""
-    diagonal = np.diag(information)
-    if not (diagonal > 0).all() or not np.isfinite(information).all():
+    diagonal = information.diagonal()
+    if not diagonal.min() > 0 or not np.isfinite(information).all():
         raise np.linalg.LinAlgError("singular information")
     scale = diagonal**-0.5
-    root = np.linalg.cholesky(information * np.outer(scale, scale))
-    if np.diag(root).min() < 1e-7:
-        raise np.linalg.LinAlgError("singular information")
+    scaled = information * (scale[:, None] * scale)
     scale = scale if right.ndim == 1 else scale[:, None]
-    return scale * linalg.cho_solve((root, True), scale * right, check_finite=False)
+    root, solution, failure = lapack.dposv(scaled, scale * right, lower=True)
+    if failure or root.diagonal().min() < 1e-7:
+        raise np.linalg.LinAlgError("singular information")
+    return scale * solution
 
 
 def invert_information(information: Floats) -> Floats:

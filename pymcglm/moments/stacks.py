@@ -43,7 +43,8 @@ def identity(size: int) -> Floats:
 
 def half(stack: Floats, lower: bool) -> Floats:
     """One triangle, with the diagonal halved."""
-    mask = np.tri(len(stack)) - np.eye(len(stack)) / 2
+    mask = np.tri(len(stack))
+    np.fill_diagonal(mask, 0.5)
     return stack * (mask if lower else mask.T)[:, :, None]
 
 

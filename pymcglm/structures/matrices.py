@@ -46,7 +46,9 @@ class Diagonal:
         return self.values * vector
 
     def to_sparse(self) -> sparse.csr_array:
-        return sparse.csr_array(sparse.diags_array(self.values))
+        rows = np.flatnonzero(self.values)
+        starts = np.searchsorted(rows, np.arange(len(self.values) + 1))
+        return sparse.csr_array((self.values[rows], rows, starts), shape=2 * self.values.shape)
 
     def take(self, rows: Ints, copy: Ints) -> "Diagonal":
         return Diagonal(self.values[rows])

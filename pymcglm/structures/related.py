@@ -181,15 +181,20 @@ def checked_matrix(matrix: Any, size: int, rows: Ints, owner: str) -> sparse.csr
             f"{owner} is missing or infinite in row {row}, counting from 0. Correct it, or drop "
             "that row of the data before building the matrix."
         )
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    mirror = result.tocsc()  # its arrays are those of the transpose, by rows
+    arrays = "indptr", "indices", "data"
+    if all(np.array_equal(getattr(result, name), getattr(mirror, name)) for name in arrays):
+        return result
     gap = sparse.coo_array(abs(result - result.T))
-    if gap.nnz and gap.data.max() > 1e-10 * np.abs(result.data).max():
+    if gap.data.max() > 1e-10 * np.abs(result.data).max():
         row, column = gap.row[gap.data.argmax()], gap.col[gap.data.argmax()]
         raise InputError(
             f"{owner} is not symmetric: entry ({rows[row]}, {rows[column]}), counting from 0, is "
             f"{result[row, column]:g} and its mirror is {result[column, row]:g}. Correct one."
         )
-    if gap.nnz:
-        result = sparse.csr_array((result + result.T) / 2)
+    result = sparse.csr_array((result + result.T) / 2)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result

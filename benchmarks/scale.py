@@ -24,8 +24,12 @@ def answer(fit: Any) -> Answer:
     return fit.params.to_numpy(), fit.bse.to_numpy()
 
 
+def fit_exchangeable(data: Any) -> pm.McGLMResult:
+    return pm.mcglm(f"y ~ {RIGHT}", data, link="log", variance="tweedie", structure=GROUPED)
+
+
 def exchangeable(data: Any) -> Answer:
-    return answer(pm.mcglm(f"y ~ {RIGHT}", data, link="log", variance="tweedie", structure=GROUPED))
+    return answer(fit_exchangeable(data))
 
 
 def time_exchangeable(rows: int, group_size: int) -> tuple[float, Answer]:

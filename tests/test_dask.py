@@ -164,3 +164,4 @@ def test_on_a_cluster_that_loses_a_worker(data, monkeypatch):
         fit = mcglm(RESPONSES, split(data), structure=GROUPED, tol=1e-11)
         assert stopped[0] not in client.nthreads()
         assert_same(fit.tidy(), expected.tidy())
+        assert sum(client.nbytes(summary=False).values()) > data.memory_usage().sum()

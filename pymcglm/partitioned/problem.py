@@ -25,7 +25,10 @@ from pymcglm.moments.stacks import OutsideRegion
 from pymcglm.moments.subsets import take_rows
 from pymcglm.partitioned.grouping import grouping_column, keep_together
 from pymcglm.partitioned.sample import concatenate, copied, learn_transforms, take_sample, used_rows
+from pymcglm.partitioned.sizes import register_sizes
 from pymcglm.structures.base import group_nodes
+
+register_sizes()  # on import, because a worker imports this module to run our tasks
 
 
 @dataclass(frozen=True)

@@ -151,6 +151,19 @@ def test_an_analysis_file(run, trial, tmp_path):
     assert power["power"].tolist() == [1]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_guessed_encoding_of_an_analysis_file_is_named(encoding, tmp_path, capsys):
+    path = tmp_path / "analysis.toml"
+    path.write_text(
+        'data.file = "example:cane"\nmodel.responses = ["shoots ~ 1"]\nreport.title = "São João"',
+        encoding=encoding,
+    )
+    assert main(["report", str(path)]) == 0
+    printed = capsys.readouterr()
+    assert "São João" in printed.out
+    assert ("Windows-1252" in printed.err) == (encoding == "cp1252")
+
+
 def test_a_likelihood_model_in_an_analysis_file(run, tmp_path):
     (tmp_path / "a.toml").write_text(
         """data.file = "example:bearings"

@@ -40,9 +40,11 @@ _TITLES = {  # of the methods that return a data frame
 }
 
 
-def read_analysis(path: Path) -> dict[str, Any]:
+def read_analysis(path: Path) -> tuple[dict[str, Any], str]:
+    """The analysis, and the encoding that it was read in."""
     try:
-        return tomllib.loads(decoded(path.read_bytes(), None)[0].replace("\r\n", "\n"))
+        text, encoding = decoded(path.read_bytes(), None)
+        return tomllib.loads(text.replace("\r\n", "\n")), encoding
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, InputError) as error:

@@ -175,7 +175,9 @@ def _run(flags: dict[str, Any]) -> int:
             raise InputError(
                 f"With an analysis file, --{min(others).replace('_', '-')} belongs in that file."
             )
-        analysis, folder = read_analysis(source), source.parent
+        (analysis, encoding), folder = read_analysis(source), source.parent
+        if not encoding.startswith("UTF"):
+            _say(f"warning: {source} is not UTF-8, so it was read as {encoding}.")
         if isinstance(analysis.setdefault("report", {}), dict):
             analysis["report"] |= report
     else:

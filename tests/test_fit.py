@@ -276,3 +276,13 @@ def test_a_fit_is_silent_but_a_slow_one_shows_a_bar_on_a_terminal(trial, capsys,
     assert capsys.readouterr() == ("", "")
     mcglm(COUNT, trial, structure=GROUPED)
     assert "Fitting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [60, 1000])
+def test_yes_no_data_near_a_half_do_not_look_overdispersed(rows):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=rows)
+    draws = rng.uniform(size=(20, rows)) < 1 / (1 + np.exp(-0.3 * x))
+    fits = [mcglm("y ~ x", {"y": y, "x": x}) for y in draws]
+    assert sum(fit.wald_test("tau11 = 1").pvalue < 0.05 for fit in fits) <= 2
+    assert np.median([fit.bse.iloc[-1] for fit in fits]) < 4 / rows

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
-from pymcglm.moments.batches import Batch
+from pymcglm.moments.batches import Batch, ResponseBatch
 from pymcglm.moments.census import Census
 from pymcglm.moments.equations import Additive, Equations, System, flat, invert_information
 from pymcglm.moments.layout import Layout
@@ -37,6 +37,7 @@ class _Cumulants(Additive):
 class _BlockSums(Additive):
     mean_sensitivity: Floats
     outer: Floats
+    not_binary: Floats  # for each response, how many values are not single yes/no trials
 
 
 def godambe(system: System, equations: Equations, convention: str) -> Godambe:
@@ -64,6 +65,7 @@ def godambe(system: System, equations: Equations, convention: str) -> Godambe:
         if not _is_positive_definite(variability):
             variability = gaussian
             moments = "Gaussian values, because the blocks are few and their cumulants invalid"
+    variability = variability + _binary_allowance(system, equations, bread, sums.not_binary)
     if np.isnan(inverse).any():
         return Godambe(linalg.block_diag(regression, inverse), variability[rest, rest], moments)
     influence = linalg.block_diag(bread, inverse)
@@ -123,7 +125,35 @@ def _block_sums(
         scores = block_scores(white, layout, precision)
         scores = scores if batch.weights is None else scores * batch.weights
         outer = scores @ scores.T
-    return _BlockSums(_mean_sensitivity(batch, white, layout, theta), outer)
+    not_binary = np.array([_count_not_binary(own) for own in batch.responses])
+    return _BlockSums(_mean_sensitivity(batch, white, layout, theta), outer, not_binary)
+
+
+def _count_not_binary(response: ResponseBatch) -> int:
+    several = False if response.trials is None else response.trials != 1
+    return int(np.count_nonzero(several | ((response.values != 0) & (response.values != 1))))
+
+
+def _binary_allowance(
+    system: System, equations: Equations, bread: Floats, not_binary: Floats
+) -> Floats:
+    """The square of each binary response's bias correction, to add to V.
+
+    A binary variance is fixed by its mean. Near a mean of 1/2, tau then has no first-order error
+    left, and the correction alone would put it many standard errors from the truth.
+    """
+    layout = system.layout
+    allowance = np.zeros((layout.size, layout.size))
+    binary = [
+        s for r, s in enumerate(layout.slots) if s.form.variance.upper == 1 and not not_binary[r]
+    ]
+    if binary:
+        precision = np.linalg.inv(layout.correlation(equations.theta))
+        correction = np.zeros(layout.size)
+        correction[layout.betas :] = system.correction(equations.sums, precision, bread)
+        for own in (slot.dispersion for slot in binary):
+            allowance[own, own] = np.outer(correction[own], correction[own])
+    return allowance
 
 
 def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:

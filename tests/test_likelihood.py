@@ -243,6 +243,35 @@ def test_an_unbounded_likelihood_is_reported(function, link, trial):
         fit.lr_test("x = 0")
 
 
+def levels_with_a_last_mean_of(last):
+    noise = np.random.default_rng(0).normal(0, 0.5, (3, 12))
+    y = noise - noise.mean(axis=1, keepdims=True) + np.array([[5], [3], [last]])
+    return pd.DataFrame({"g": np.repeat(list("abc"), 12), "y": y.ravel()})
+
+
+@pytest.mark.parametrize("family", ["normal", "laplace", StudentT(4), None])
+@pytest.mark.parametrize("link", ["log", "sqrt"])
+@pytest.mark.parametrize("formula", ["y ~ g", "y ~ 0 + g"])
+def test_a_mean_that_the_link_cannot_reach_is_reported(formula, link, family):
+    function, more = (symmetric, {"family": family}) if family else (gumbel, {})
+    with pytest.warns(ConvergenceWarning, match="'gc' kept moving"):
+        assert not function(formula, levels_with_a_last_mean_of(-1), link=link, **more).converged
+
+
+def test_a_nonlinear_parameter_that_runs_to_its_asymptote_is_reported():
+    data = levels_with_a_last_mean_of(-1).assign(x=np.repeat([0, 0, 1], 12))
+    with pytest.warns(ConvergenceWarning, match="no finite maximum.*'b' kept moving"):
+        assert not symmetric("y ~ a + exp(b * x)", data, start={"a": 2, "b": 0}).converged
+
+
+@pytest.mark.parametrize("last", [0.02, 1e-3])
+def test_a_small_mean_is_fitted_and_its_huge_bias_is_doubted(last):
+    fit = symmetric("y ~ 0 + g", levels_with_a_last_mean_of(last), link="log")
+    assert_allclose(fit.params["gc"], np.log(last), rtol=1e-6)
+    with pytest.warns(pm.FitWarning, match="bias of 'gc'.*not to be trusted"):
+        assert_allclose(fit.bias()["gc"], -(fit.bse["gc"] ** 2) / 2)
+
+
 def test_a_level_with_no_failures_is_reported(bearings):
     data = bearings.assign(failed=bearings["stress"] > 0.9)
     with pytest.warns(ConvergenceWarning, match="no finite maximum"):

@@ -192,10 +192,12 @@ def _explain(problem: Problem, maximum: Maximum) -> str | None:
     if maximum.step is None:
         return f"{cause}. Try other start values."
     moves = check_point(problem, maximum.theta, "At the last step").moves
+    if maximum.stop == "diverging" and problem.model.is_linear:
+        moves = np.eye(problem.model.size)  # on the link scale, where the effect has not faded
     effects = np.linalg.norm(moves @ np.linalg.inv(problem.transform), axis=0)
     sizes = np.abs(problem.transform @ maximum.step) * effects
     moving = listing(np.array(problem.names())[sizes >= 0.1 * sizes.max()])
     return (
-        f"{cause}, and {moving} kept moving. Look for a level with no failures, try other start "
-        "values, or simplify the model."
+        f"{cause}, and {moving} kept moving. Look for a level with no failures, or with a mean "
+        "that the predictor cannot reach; try other start values; or simplify the model."
     )

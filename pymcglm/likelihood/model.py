@@ -9,7 +9,7 @@ from pymcglm.likelihood.censoring import Scheme
 from pymcglm.likelihood.extreme_value import log_above, log_below
 from pymcglm.likelihood.families import Derivatives, Family
 from pymcglm.likelihood.links import SmoothLink
-from pymcglm.likelihood.predictors import Part, Rows, spread, through
+from pymcglm.likelihood.predictors import Linear, Part, Rows, spread, through
 from pymcglm.likelihood.symbolic import Jet
 
 
@@ -49,6 +49,10 @@ class Model:
         value, slope, bend = self.dispersion_link.log_inverse(eta)
         power = self.family._scale_power
         return power * value, power * slope, power * bend
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.location, Linear) and isinstance(self.dispersion, Linear)
 
     def location_and_scale(self, theta: Floats) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_choice, check_flag, suggests_keywords
+from pymcglm._errors import InputError, check_choice, check_flag, suggests_keywords, warn
 from pymcglm.design.table import as_frame
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
@@ -27,6 +27,8 @@ from pymcglm.likelihood.problem import Problem, Statement, prepare, with_family
 from pymcglm.likelihood.ratio import Correction, why_no_expansion
 from pymcglm.likelihood.summary import summarise
 from pymcglm.moments.storage import check_format
+
+LARGEST_TRUSTED_BIAS = 2.0  # in standard errors
 
 FORMAT = 1
 
@@ -157,7 +159,15 @@ class LikelihoodResult(Result):
         self._check_converged("bias correction")
         if reason := why_no_expansion(self._model):
             raise InputError(f"There is no Cox-Snell bias for this model, because {reason}.")
-        return expansion(self._model, self._theta).bias
+        bias = expansion(self._model, self._theta).bias
+        shares = np.abs(self._problem.transform @ bias) / self.bse
+        if shares.max() > LARGEST_TRUSTED_BIAS:
+            warn(
+                f"The bias of '{shares.idxmax()}' is {shares.max():.2g} standard errors, so large "
+                "that the expansion is not to be trusted. Check it with simulate(), or use a "
+                "smaller model."
+            )
+        return bias
 
     def bias(self) -> pd.Series:
         """The Cox-Snell bias of each estimate, to order 1/n; it is to be subtracted."""

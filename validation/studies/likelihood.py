@@ -10,6 +10,7 @@ from scipy import linalg, special
 import pymcglm as pm
 from pymcglm.likelihood.cumulants import expansion
 from pymcglm.likelihood.ratio import simulated_statistic
+from pymcglm.likelihood.result import LARGEST_TRUSTED_BIAS
 from validation.studies import likelihood_designs as designs
 from validation.studies import plots
 from validation.studies.likelihood_designs import CENSORINGS, Truth
@@ -112,9 +113,12 @@ def _mean_ratio(run: Runner) -> Iterator[Row]:
 
 
 def _errors_run(truth: Truth, rng: np.random.Generator) -> np.ndarray:
+    """NaN for both estimates if the fit fails, and for the corrected one if it is doubted."""
     if (fit := truth.refit(rng)) is None:
         return np.full((2, len(truth.values)), np.nan)
-    return np.array([fit.params, fit.corrected_params()]) - truth.values
+    doubted = (fit.bias().abs() > LARGEST_TRUSTED_BIAS * fit.bse).any()
+    corrected = fit.params * np.nan if doubted else fit.corrected_params()
+    return np.array([fit.params, corrected]) - truth.values
 
 
 def _rocha(run: Runner) -> Iterator[Row]:
@@ -122,6 +126,7 @@ def _rocha(run: Runner) -> Iterator[Row]:
         truth = designs.rocha(censoring, censored)
         errors = run(functools.partial(_errors_run, truth), censoring, censored)
         kept = errors[np.isfinite(errors).all(axis=(1, 2))]
+        failed = np.isnan(errors[:, 0, 0]).sum()
         for k, name in enumerate(truth.shell.params.index):
             plain, corrected = kept[:, :, k].T
             yield {
@@ -132,7 +137,8 @@ def _rocha(run: Runner) -> Iterator[Row]:
                 "mc_error": corrected.std() / np.sqrt(len(kept)),
                 "mse": np.mean(plain**2),
                 "mse_corrected": np.mean(corrected**2),
-                "failed": len(errors) - len(kept),
+                "failed": failed,
+                "untrusted": len(errors) - len(kept) - failed,
             }
 
 

@@ -1,5 +1,10 @@
+import importlib.machinery
+import importlib.util
 import json
+import os
 import shutil
+import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -57,3 +62,16 @@ def test_without_rpy2_the_crosscheck_says_what_to_install(monkeypatch, trial):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"pip install.*rpy2"):
         pm.rcompat.crosscheck(fit)
+
+
+@pytest.mark.parametrize("before", [None, "/opt/own"])
+def test_starting_r_leaves_the_library_path_that_workers_inherit(monkeypatch, before):
+    def start_as_rpy2_does():
+        os.environ["LD_LIBRARY_PATH"] = "/system/libraries"
+
+    rpy2 = importlib.util.module_from_spec(importlib.machinery.ModuleSpec("rpy2", None))
+    rpy2.rinterface = SimpleNamespace(initr=start_as_rpy2_does)
+    monkeypatch.setitem(sys.modules, "rpy2", rpy2)
+    monkeypatch.setattr(os, "environ", {"LD_LIBRARY_PATH": before} if before else {})
+    assert bridge._interface.__wrapped__() is rpy2.rinterface
+    assert os.environ.get("LD_LIBRARY_PATH") == before

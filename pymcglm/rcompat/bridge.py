@@ -3,6 +3,7 @@ the conversion rules of the user's own rpy2 code do not touch."""
 
 import functools
 import importlib.util
+import os
 from importlib import resources
 from typing import Any
 
@@ -25,6 +26,7 @@ def _interface() -> Any:
             "This needs R and rpy2. Install R, then run: pip install 'pymcglm[r]'. With an older "
             "R, such as 4.2, also run: pip install 'rpy2==3.5.17'."
         )
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
@@ -35,6 +37,10 @@ def _interface() -> Any:
             "rpy2 3.6 does not load on older versions of R, such as 4.2: there, run "
             "pip install 'rpy2==3.5.17'."
         ) from None
+    finally:
+        # rpy2 puts the system's libraries first, so Python workers could load another libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({} if library_path is None else {"LD_LIBRARY_PATH": library_path})
     return rinterface
 
 

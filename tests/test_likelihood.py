@@ -278,3 +278,11 @@ def test_a_level_with_no_failures_is_reported(bearings):
         assert not gumbel(
             "log(time) ~ factor(stress)", data, censoring=RightCensored("failed")
         ).converged
+
+
+@pytest.mark.parametrize(("rows", "noted"), [(10, True), (40, False)])
+def test_a_large_factor_comes_with_a_note(rows, noted):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 3)), columns=["y", "a", "b"])
+    test = symmetric("y ~ a + b", data).lr_test({"b": 0})
+    assert_allclose(test.bartlett_factor, 1 + 3.5 / rows)
+    assert ("can still reject too often" in str(test)) == noted

@@ -70,7 +70,10 @@ class Tester:
 
     def table(self, ratios: dict[str, Ratio], title: str, notes: Sequence[str] = ()) -> Table:
         frame = pd.DataFrame({"term": label} | each.record() for label, each in ratios.items())
-        remarks = [f"{label}: {each.remark}" for label, each in ratios.items() if each.remark]
+        remarks = [
+            f"{', '.join(label for label in ratios if ratios[label].remark == remark)}: {remark}"
+            for remark in dict.fromkeys(each.remark for each in ratios.values() if each.remark)
+        ]
         doubts = list(dict.fromkeys(each.doubt for each in ratios.values() if each.doubt))
         for doubt in doubts:
             warn(doubt)

@@ -17,6 +17,7 @@ from pymcglm.likelihood.problem import Problem
 from pymcglm.likelihood.start import check_point
 
 TRUSTED = 0.5, 2.0  # outside these, the next term of the expansion is as large as the first
+_OFTEN_LIBERAL = 1.2  # above this, simulated sizes of 5% tests pass 6.5%
 _ROUNDING = 1e-7
 
 STOPS = {
@@ -145,7 +146,12 @@ def likelihood_ratio(model: Model, larger: Restricted, null: Restricted, how: Co
         ) from None
     factor = 1 + (epsilons[0] - epsilons[1]) / df
     if TRUSTED[0] <= factor <= TRUSTED[1]:
-        return Ratio(statistic, df, factor)
+        if factor > _OFTEN_LIBERAL:
+            remark = (
+                f"With a factor above {_OFTEN_LIBERAL}, the corrected test can still reject too "
+                "often. Check it with correction='bootstrap'."
+            )
+        return Ratio(statistic, df, factor, remark=remark)
     doubt = (
         f"The Bartlett factor is {factor:.3g}, so far from 1 that the expansion is not to be "
         "trusted, and there is no corrected p-value. Use correction='bootstrap', or a smaller "

@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import curve_fit
 
 from pymcglm import (
     CAR,
@@ -21,6 +22,7 @@ from pymcglm import (
     RandomEffects,
     Response,
     mcglm,
+    symmetric,
 )
 from pymcglm.display import progress
 from tests.dense import Dense
@@ -286,3 +288,22 @@ def test_yes_no_data_near_a_half_do_not_look_overdispersed(rows):
     fits = [mcglm("y ~ x", {"y": y, "x": x}) for y in draws]
     assert sum(fit.wald_test("tau11 = 1").pvalue < 0.05 for fit in fits) <= 2
     assert np.median([fit.bse.iloc[-1] for fit in fits]) < 4 / rows
+
+
+@pytest.mark.parametrize("means", [(5, 3, -1), (-5, 0.6, 2), (-4, -2, 1), (3, 1, 0.4)])
+def test_the_inverse_link_reaches_means_of_either_sign(means):
+    groups = np.repeat(list("abc"), 12)
+    y = pd.Series(np.random.default_rng(0).normal(np.repeat(means, 12), 0.4))
+    fit = mcglm("y ~ 0 + g", {"y": y, "g": groups}, link="inverse")
+    assert_allclose(fit.params[:3], 1 / y.groupby(groups).mean(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("function", [mcglm, symmetric])
+def test_noise_across_zero_does_not_lead_the_inverse_link_to_another_root(function):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(size=48)
+        y = 1 / (0.5 + 2 * x) + rng.normal(0, 0.6, 48)
+        best, _ = curve_fit(lambda x, a, b: 1 / (a + b * x), x, y, [0.5, 2], ftol=1e-14)
+        fit = function("y ~ x", {"y": y, "x": x}, link="inverse")
+        assert_allclose(fit.params[:2], best, rtol=1e-4)

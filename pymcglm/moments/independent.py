@@ -87,15 +87,22 @@ def _point(outcome: Outcome, weights: Floats | None, working: Floats) -> _Point 
 
 def _first_point(outcome: Outcome, weights: Floats | None) -> _Point:
     form, values, (lower, upper) = outcome.form, outcome.values, outcome.form.bounds
-    centre = values.mean()
+    centre, basis = values.mean(), outcome.mean.basis
     if not lower < centre < upper:
         raise InputError(
             f"The response '{outcome.name}' averages {centre:g}, which the {form.link.name} link "
             f"cannot give: its means lie between {lower:g} and {upper:g}. Choose another link."
         )
     offset = 0 if outcome.mean.offset is None else outcome.mean.offset
-    for guess in ((np.clip(values, lower, upper) + centre) / 2, np.full_like(values, centre)):
-        working = outcome.mean.basis.T @ (form.link.predictor(guess) - offset) / len(values)
+    guesses = (np.clip(values, lower, upper) + centre) / 2, np.full_like(values, centre)
+    starts = (basis.T @ (form.link.predictor(guess) - offset) / len(values) for guess in guesses)
+    if _has_pole(outcome):
+        # No step takes 1 / eta through zero, so the start decides each mean's sign.
+        scaled = values[:, None] ** 2 * basis, values - values**2 * offset
+        choices = [*starts, np.linalg.lstsq(*scaled, rcond=None)[0]]
+        misfits = [np.sum((values - 1 / outcome.mean.at(each)) ** 2) for each in choices]
+        starts = (choices[k] for k in np.argsort(misfits))
+    for working in starts:
         if (point := _point(outcome, weights, working)) is not None:
             return point
     raise InputError(
@@ -107,10 +114,23 @@ def _first_point(outcome: Outcome, weights: Floats | None) -> _Point:
 def _advance(outcome: Outcome, weights: Floats | None, point: _Point, step: Floats) -> _Point:
     for _ in range(50):
         trial = _point(outcome, weights, point.working + step)
-        if trial is not None and trial.score @ step >= -0.5 * point.score @ step:
+        if (
+            trial is not None
+            and trial.score @ step >= -0.5 * point.score @ step
+            and not _crosses_pole(outcome, point, trial)
+        ):
             return trial
         step = step / 2
     return point
+
+
+def _has_pole(outcome: Outcome) -> bool:
+    return outcome.form.link.name == "inverse" and outcome.form.bounds[0] < 0
+
+
+def _crosses_pole(outcome: Outcome, point: _Point, trial: _Point) -> bool:
+    """Beyond the pole of 1 / eta the score says nothing of the fit, and there are other roots."""
+    return _has_pole(outcome) and bool((point.mean * trial.mean < 0).any())
 
 
 def _diverging(outcome: Outcome, point: _Point) -> list[str]:

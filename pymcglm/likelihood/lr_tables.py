@@ -70,10 +70,11 @@ class Tester:
 
     def table(self, ratios: dict[str, Ratio], title: str, notes: Sequence[str] = ()) -> Table:
         frame = pd.DataFrame({"term": label} | each.record() for label, each in ratios.items())
-        remarks = [
-            f"{', '.join(label for label in ratios if ratios[label].remark == remark)}: {remark}"
-            for remark in dict.fromkeys(each.remark for each in ratios.values() if each.remark)
-        ]
+        labels_of: dict[str, list[str]] = {}
+        for label, each in ratios.items():
+            if each.remark:
+                labels_of.setdefault(each.remark, []).append(label)
+        remarks = [f"{', '.join(labels)}: {remark}" for remark, labels in labels_of.items()]
         doubts = list(dict.fromkeys(each.doubt for each in ratios.values() if each.doubt))
         for doubt in doubts:
             warn(doubt)

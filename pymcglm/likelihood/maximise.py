@@ -132,25 +132,23 @@ def _newton(model: Model, theta: Floats, free: Floats, smoothing: float, tol: fl
             stop = "converged" if distance < 1e-4 and (concave or model.family._rough) else "stuck"
             break
         point = moved
-    if stop == "converged" and step is not None:
-        faded = _faded_direction(model, point, step, free, smoothing)
-        stop, step = (stop, step) if faded is None else ("diverging", faded)
+    if stop == "converged" and step is not None and axes is not None:
+        faded = _faded_direction(model, point, step, axes, smoothing)
+        if faded is not None:
+            stop, step = "diverging", faded
     if stop != "converged" and _collapsed(model, point):
         stop = "collapsed"
     return Maximum(point.theta, point.loglik, stop, iteration, step)
 
 
 def _faded_direction(
-    model: Model, point: Point, step: Floats, free: Floats, smoothing: float
+    model: Model, point: Point, step: Floats, axes: Floats, smoothing: float
 ) -> Floats | None:
     """A direction whose effect is dying away, as b's does in exp(b) on the way to -infinity.
 
     The last step then leaves the fit where it is, as at a maximum, but still changes its slopes.
     Or the effect is already lost in rounding, which full-rank linear predictors cannot cause.
     """
-    axes = _unit_directions(point, free)
-    if axes is None:
-        return None
     if model.is_linear and np.linalg.norm(point.moves @ axes[:, 0]) < 0.5:
         return axes[:, 0]
     if np.abs(point.moves @ step).max() > 1e-3:

@@ -10,7 +10,7 @@ from pymcglm.moments import stacks
 from pymcglm.moments.batches import Batch, ResponseBatch
 from pymcglm.moments.census import Census
 from pymcglm.moments.equations import Additive, Equations, System, flat, invert_information
-from pymcglm.moments.layout import Layout
+from pymcglm.moments.layout import Layout, Slot
 from pymcglm.moments.whitening import Factored, Whitened
 
 _MANY_BLOCKS = 50
@@ -37,7 +37,7 @@ class _Cumulants(Additive):
 class _BlockSums(Additive):
     mean_sensitivity: Floats
     outer: Floats
-    not_binary: Floats  # for each response, how many values are not single yes/no trials
+    not_binary: Floats  # for each response, how many batches are not single yes/no trials
 
 
 def godambe(system: System, equations: Equations, convention: str) -> Godambe:
@@ -125,13 +125,17 @@ def _block_sums(
         scores = block_scores(white, layout, precision)
         scores = scores if batch.weights is None else scores * batch.weights
         outer = scores @ scores.T
-    not_binary = np.array([_count_not_binary(own) for own in batch.responses])
+    pairs = zip(layout.slots, batch.responses, strict=True)
+    not_binary = np.array([not _is_binary(slot, own) for slot, own in pairs], dtype=float)
     return _BlockSums(_mean_sensitivity(batch, white, layout, theta), outer, not_binary)
 
 
-def _count_not_binary(response: ResponseBatch) -> int:
-    several = False if response.trials is None else response.trials != 1
-    return int(np.count_nonzero(several | ((response.values != 0) & (response.values != 1))))
+def _is_binary(slot: Slot, response: ResponseBatch) -> bool:
+    return bool(
+        slot.form.variance.binomial
+        and (response.trials is None or (response.trials == 1).all())
+        and ((response.values == 0) | (response.values == 1)).all()
+    )
 
 
 def _binary_allowance(
@@ -144,14 +148,12 @@ def _binary_allowance(
     """
     layout = system.layout
     allowance = np.zeros((layout.size, layout.size))
-    binary = [
-        s for r, s in enumerate(layout.slots) if s.form.variance.upper == 1 and not not_binary[r]
-    ]
+    binary = [layout.slots[r].dispersion for r in np.flatnonzero(not_binary == 0)]
     if binary:
         precision = np.linalg.inv(layout.correlation(equations.theta))
         correction = np.zeros(layout.size)
         correction[layout.betas :] = system.correction(equations.sums, precision, bread)
-        for own in (slot.dispersion for slot in binary):
+        for own in binary:
             allowance[own, own] = np.outer(correction[own], correction[own])
     return allowance
 

@@ -39,8 +39,10 @@ def _interface() -> Any:
         ) from None
     finally:
         # rpy2 puts the system's libraries first, so Python workers could load another libpython.
-        os.environ.pop("LD_LIBRARY_PATH", None)
-        os.environ.update({} if library_path is None else {"LD_LIBRARY_PATH": library_path})
+        if library_path is None:
+            os.environ.pop("LD_LIBRARY_PATH", None)
+        else:
+            os.environ["LD_LIBRARY_PATH"] = library_path
     return rinterface
 
 

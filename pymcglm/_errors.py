@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeVar
 
+from pymcglm._quiet import held
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -30,7 +32,10 @@ class ConvergenceWarning(FitWarning):
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn at the line of the user's code that called into the package."""
+    """Warn at the line of the user's code that called into the package, unless it is held."""
+    if (messages := held.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

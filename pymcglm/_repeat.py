@@ -1,12 +1,12 @@
 """Repeat seeded work through joblib, with the same results for any number of workers."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pymcglm._errors import FitWarning, check_count
+from pymcglm._errors import check_count
+from pymcglm._quiet import held_warnings
 from pymcglm._threads import one_thread
 from pymcglm.display.progress import counting_bar
 
@@ -38,6 +38,5 @@ def repeat(
 
 def _run(draw: Callable[[np.random.Generator], T], seeds: Sequence[Any]) -> list[T]:
     # One thread, so that the order of every sum, and so its rounding, is the same everywhere.
-    with one_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # a draw reports failure in its result
+    with one_thread(), held_warnings():  # a draw reports failure in its result
         return [draw(np.random.default_rng(seed)) for seed in seeds]

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm._errors import FitWarning, InputError
+from pymcglm._errors import InputError
+from pymcglm._quiet import held_warnings
 from pymcglm.display.table import Table
 from pymcglm.moments.fit import fit_problem
 from pymcglm.moments.model import Model
@@ -64,8 +64,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
         verdict = "known: R did not converge" if numerical else FAILS
         rows.append(_note_row(f"R's fit ({answer['error']})", verdict))
     else:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # R's invalid errors are in the table
+        with held_warnings():  # R's invalid errors are in the table
             rows += _result_rows(ours, answer, versions["mcglm"])
         notes += ["R converged only when started near our estimates."] * (answer["start"] > 1)
     if not versions["htmcglm"]:

@@ -1,7 +1,6 @@
 """An analysis as plain data, from a TOML file or from flags. See docs/command-line.md."""
 
 import tomllib
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 import pymcglm as pm
-from pymcglm._errors import FitWarning, InputError, check_choice
+from pymcglm._errors import InputError, check_choice
+from pymcglm._quiet import held_warnings
 from pymcglm.display.table import Table
 from pymcglm.report.content import Fit, Options
 from pymcglm.report.document import Document
@@ -71,15 +71,13 @@ def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | Non
     if "tables" in settings:
         raise InputError("Further tables go in [[tests]], not in [report].")
     options = checked_call(Options, "[report]", **settings)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+    with held_warnings() as raised:
         matrices = {
             name: _matrix(each, folder) for name, each in analysis.get("matrices", {}).items()
         }
         study = _Study(_data(analysis["data"], folder), matrices, analysis["model"], folder)
         fit = _with_covariance(study.fit({}), *covariance)
         tables = [study.table(fit, test) for test in analysis.get("tests", [])]
-    raised = [str(each.message) for each in caught if issubclass(each.category, FitWarning)]
     return write_report(fit, outputs, replace(options, tables=tables), raised)
 
 

@@ -1,7 +1,6 @@
 """What a report holds."""
 
 import platform
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 import pymcglm
-from pymcglm._errors import FitWarning, InputError, check_flag, check_level
+from pymcglm._errors import InputError, check_flag, check_level
+from pymcglm._quiet import held_warnings
 from pymcglm.design.table import is_dask
 from pymcglm.display.table import Table
 from pymcglm.inference.adjust import read_adjustment
@@ -45,8 +45,7 @@ class Options:
 def build(fit: Fit, options: Options, earlier: Sequence[str] = ()) -> Document:
     """`earlier` holds the warnings that fitting gave."""
     _check(fit, options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+    with held_warnings() as raised:
         sections = [Section("Model", model_in_words(fit)), _coefficients(fit, options)]
         sections += (
             _moment_tests(fit, options)
@@ -64,7 +63,6 @@ def build(fit: Fit, options: Options, earlier: Sequence[str] = ()) -> Document:
     used = ", ".join(f"{name} {version}" for name, version in versions.items())
     sections += [_data(fit), Section("Versions", [f"{used}."])]
     failure = [f"The fit did not converge. {fit._failure}"] * (not fit.converged)
-    raised = [str(each.message) for each in caught if issubclass(each.category, FitWarning)]
     names = fit._responses() if isinstance(fit, McGLMResult) else [fit._problem.response]
     subject = ", ".join(names) if len(names) <= 5 else f"{len(names)} responses"
     return Document(

@@ -1,12 +1,12 @@
 """Files whose columns carry their own types: Parquet, and R's .rds and .RData."""
 
 import io
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from pymcglm._errors import InputError
+from pymcglm._quiet import quiet_reader
 from pymcglm.report.reading.workbook import choose
 
 
@@ -24,9 +24,7 @@ def read_r_data(content: bytes, name: str | None) -> tuple[pd.DataFrame, list[st
         "Date": lambda days, _: pd.to_datetime(days, unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s"),
     }
-    with warnings.catch_warnings():
-        # Such as that a tibble is read as the data frame that it is.
-        warnings.simplefilter("ignore", UserWarning)
+    with quiet_reader():  # such as that a tibble is read as the data frame that it is
         parsed = rdata.parser.parse_data(content)
         found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     note = "Read from R, with its own types and factor levels."

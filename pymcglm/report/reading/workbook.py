@@ -2,11 +2,11 @@
 
 import io
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from pymcglm._errors import InputError, listing, unknown
+from pymcglm._quiet import quiet_reader
 from pymcglm.report.reading.cells import Sheet, option
 
 
@@ -27,8 +27,7 @@ def choose(names: Sequence[str], given: str | None, what: str) -> str:
 def read_workbook(content: bytes, name: str | None) -> Sheet:
     from openpyxl import load_workbook
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+    with quiet_reader():  # about styles and extensions
         book = load_workbook(io.BytesIO(content), data_only=True)
         formulas = load_workbook(io.BytesIO(content), read_only=True)
     filled = [

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymcglm as pm
-from pymcglm import FitWarning, Identity, InputError, Known, RandomEffects, Response, mcglm
+from pymcglm import Identity, InputError, Known, RandomEffects, Response, mcglm
 
 POISSON = {"link": "log", "variance": "tweedie"}
 UNIT = np.eye(160)
@@ -84,11 +84,6 @@ def test_bad_structures(structure, message, trial):
 def test_weights_must_be_constant_within_a_block(trial):
     with pytest.raises(InputError, match=r"'time' gives weights that vary within a block"):
         mcglm("level ~ x", trial, structure=Identity() + RandomEffects("subject"), weights="time")
-
-
-def test_small_weights_are_flagged(trial):
-    with pytest.warns(FitWarning, match="weights average 0.4"):
-        mcglm("level ~ x", trial, weights=0.4)
 
 
 def test_misspelt_keywords_of_terms():

@@ -12,6 +12,7 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
+from pymcglm.design.rank import invert_triangular
 from pymcglm.inference.parameters import Parameter
 
 
@@ -46,6 +47,13 @@ class Contrast:
         """The same hypothesis; each row is also made orthogonal to those before it."""
         basis, triangle = np.linalg.qr(self.rows.T)
         return Contrast(basis.T, linalg.solve_triangular(triangle.T, self.values, lower=True))
+
+    def rounding(self) -> float:
+        """How far rounding may move the orthonormal values, as a share of their size or of 1."""
+        inverse = invert_triangular(np.linalg.qr(self.rows.T)[1]).T
+        sizes = np.abs(self.values) + np.linalg.norm(self.rows, axis=1)
+        error = np.finfo(float).eps * (np.abs(inverse) @ sizes).max()
+        return float(error / max(np.abs(inverse @ self.values).max(), 1))
 
     def __getitem__(self, which: slice) -> "Contrast":
         return Contrast(self.rows[which], self.values[which])

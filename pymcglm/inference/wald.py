@@ -14,6 +14,7 @@ from pymcglm.inference.estimates import Contrast, Estimates, stack
 
 # Working standard errors are near 1, so a variance this small is a rounded zero.
 _SINGULAR = 1e-11
+_MOST_ROUNDING = 1e-3
 _USES_F = {"chisq": False, "chi2": False, "z": False, "f": True, "t": True}
 
 
@@ -53,8 +54,14 @@ def uses_f(estimates: Estimates, test: str | None) -> bool:
 
 def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> dict[str, Any]:
     """Test a contrast of full rank: df, statistic, p_value and, for F, den_df."""
-    contrast = contrast.orthonormal()
     df = len(contrast.values)
+    if df > 1 and contrast.rounding() > _MOST_ROUNDING:
+        warn(
+            f"The test of '{label}' is NaN: its estimates are so nearly collinear that rounding "
+            "would decide it. Subtract a typical value from each covariate with a large origin."
+        )
+        return untested(df, use_f)
+    contrast = contrast.orthonormal()
     statistic = float(contrast.values @ _solve(estimates, contrast.rows, contrast.values, label))
     if not use_f:
         p_value = special.chdtrc(df, max(statistic, 0))
@@ -68,6 +75,16 @@ def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> d
     statistic *= scale / df
     p_value = special.fdtrc(df, den_df, max(statistic, 0))
     return {"df": df, "den_df": den_df, "statistic": statistic, "p_value": float(p_value)}
+
+
+def untested(df: int, use_f: bool) -> dict[str, Any]:
+    """What `wald` gives, for a contrast that has no test."""
+    return {
+        "df": df,
+        **({"den_df": np.nan} if use_f else {}),
+        "statistic": np.nan,
+        "p_value": np.nan,
+    }
 
 
 def ignoring(estimates: Estimates, tested: Contrast, others: Contrast, label: str) -> Contrast:

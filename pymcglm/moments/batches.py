@@ -14,6 +14,7 @@ from pymcglm.moments.model import Model
 from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.spaces import DenseSpace, ExchangeableSpace
 from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
+from pymcglm.structures.effects import on_stand_ins, stand_in
 
 _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
@@ -96,7 +97,8 @@ def _exchangeable_forms(model: Model) -> Floats | None:
     intercept can use the symmetric one, which two numbers describe."""
     if model.blocks.sizes.max() < LOW_RANK_FROM:
         return None
-    forms = [exchangeable_form(model.blocks, z.matrix) for z in model.outcomes[0].components]
+    parts = model.outcomes[0].components
+    forms = [exchangeable_form(model.blocks, stand_in(part.matrix)) for part in parts]
     return None if any(form is None for form in forms) else np.array(forms)
 
 
@@ -136,12 +138,13 @@ def _matrices(
 ) -> tuple[list[Floats], Floats]:
     """The working matrices of each chunk, and their transform."""
     count, split = len(outcome.components), model.blocks
+    matrices = [part.matrix for part in outcome.components]
 
     def build(rows: Ints, space: DenseSpace) -> Floats:
         if eigenvalues is not None and isinstance(space, ExchangeableSpace):
             stack = eigenvalues[:, :, None, split.block[rows[0]]] * stacks.identity(2)
         else:
-            stack = np.array([z.matrix.blocks(rows, split.position) for z in outcome.components])
+            stack = np.array([stand_in(z).blocks(rows, split.position) for z in matrices])
         return stack[..., :1].copy() if (stack == stack[..., :1]).all() else stack
 
     factor: Floats = np.zeros((count, count))
@@ -161,7 +164,9 @@ def _matrices(
                 f"In the structure of '{outcome.name}', one matrix repeats others: "
                 f"{describe_dependencies(found, 'is zero on the complete rows')}. Remove it."
             )
+        factor = np.asarray(np.linalg.qr(factor @ on_stand_ins(matrices, np.eye(count)), mode="r"))
         positive = factor * np.sign(np.diag(factor))[:, None]
         transform = invert_triangular(positive) * np.sqrt(len(model.rows))
-    working = [[np.tensordot(transform.T, stack, 1)] * uses for stack, uses in distinct]
+    mixing = on_stand_ins(matrices, transform)
+    working = [[np.tensordot(mixing.T, stack, 1)] * uses for stack, uses in distinct]
     return [stack for repeated in working for stack in repeated], transform

@@ -150,7 +150,6 @@ def _fit(
     first_step: float,
 ) -> McGLMResult:
     model = problem.model
-    _check_weights(problem)
     fits = [fit_independent(outcome, model.weights) for outcome in model.outcomes]
     if is_dask(problem.statement.frame):
         fits = list(map(mild_guess, model.outcomes, fits))
@@ -211,12 +210,3 @@ def _on_all_rows(problem: Problem, on_sample: Equations) -> Equations:
             "values, or use a log or logit link."
         )
     return equations
-
-
-def _check_weights(problem: Problem) -> None:
-    average = problem.census.total_weight / problem.census.rows
-    if problem.statement.correct and average < 0.5:
-        warn(
-            f"The weights average {average:.2g}. The bias correction is not weighted, so "
-            "small weights inflate the dispersion. Divide them by their mean, or set correct=False."
-        )

@@ -1,6 +1,5 @@
 """Structures from covariates and groups: independence, random effects, unequal variances."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +18,8 @@ from pymcglm.structures.base import (
     group_label,
     group_nodes,
 )
-from pymcglm.structures.matrices import Component, Diagonal, GroupProduct
+from pymcglm.structures.effects import effect_matrices
+from pymcglm.structures.matrices import Component, Diagonal
 
 
 @description
@@ -76,11 +76,7 @@ class RandomEffects(Structure):
             label if name == INTERCEPT else f"{label}:{name}": column
             for name, column in columns.items()
         }
-        pairs = itertools.combinations(effects, 2) if self.correlated else ()
-        matrices = {name: GroupProduct(groups, column, column) for name, column in effects.items()}
-        for first, second in pairs:
-            product = GroupProduct(groups, 2 * effects[first], effects[second])
-            matrices[f"{first}, {second}"] = product
+        matrices = effect_matrices(groups, effects, self.correlated)
         return [Component(label, name, matrix) for name, matrix in matrices.items()]
 
 

@@ -53,7 +53,7 @@ class MovingAverage(Structure):
         later = index.get_indexer(
             pd.MultiIndex.from_arrays([groups, np.round(times + self.order, 8)])
         )
-        earlier = np.flatnonzero(later >= 0)
+        earlier = np.flatnonzero((later >= 0) & (times + self.order > times))
         if not len(earlier):
             raise InputError(
                 f"{self!r}: no two times of a group are exactly {self.order} apart. To count in "

@@ -32,7 +32,7 @@ def adjusted(p_values: Floats, method: str) -> Floats:
         result[order] = np.maximum.accumulate(p_values[order] * np.arange(count, 0, -1))
     elif method == "fdr":
         scaled = p_values[order] * count / np.arange(1, count + 1)
-        result[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+        result[order] = np.fmin.accumulate(scaled[::-1])[::-1]
     return np.minimum(result, 1)
 
 

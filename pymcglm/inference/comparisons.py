@@ -16,10 +16,10 @@ from pymcglm.inference.adjust import (
     simultaneous_value,
     tukey,
 )
-from pymcglm.inference.estimates import Estimates, stack
+from pymcglm.inference.estimates import Contrast, Estimates, stack
 from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.prediction import SCALES, with_intervals
-from pymcglm.inference.wald import method_notes, wald
+from pymcglm.inference.wald import method_notes, untested, wald
 
 Factors = str | Sequence[str] | None
 
@@ -91,6 +91,8 @@ def marginal_means(
         frames.append(pd.concat([head if by else head.drop(columns="by"), body], axis=1))
     notes = [f"On the {scale} scale, with {100 * level:g}% intervals.", *_grid_notes(cells)]
     notes += method_notes(estimates, use_f, "normal t")
+    rows = [estimates.of_mean(each.mean, each.matrix).rows for each in cells]
+    notes += estimates.explain_vanishing(np.concatenate(rows))
     return Table(pd.concat(frames, ignore_index=True), "Marginal means", notes)
 
 
@@ -122,7 +124,16 @@ def pairwise(
         method != "none" and len(frames[0]) > 1
     )
     notes = [note, *_grid_notes(cells), *method_notes(estimates, use_f)]
+    rows = [estimates.of_mean(c.mean, own).rows for c in cells for _, _, own in c.differences()]
+    notes += estimates.explain_vanishing(np.concatenate(rows))
     return Table(pd.concat(frames, ignore_index=True), title, notes)
+
+
+def _test(estimates: Estimates, contrast: Contrast, use_f: bool, name: str) -> dict[str, Any]:
+    """A pair that has no standard error leaves the others their tests."""
+    if estimates.vanishes(contrast.rows).any():
+        return untested(len(contrast.values), use_f)
+    return wald(estimates, contrast, use_f, name)
 
 
 def _families(
@@ -131,7 +142,7 @@ def _families(
     for stratum, names, rows in cells.differences():
         contrast = estimates.of_mean(cells.mean, rows)
         tests = pd.DataFrame(
-            [wald(estimates, contrast[k : k + 1], use_f, name) for k, name in enumerate(names)]
+            [_test(estimates, contrast[k : k + 1], use_f, name) for k, name in enumerate(names)]
         )
         errors, p_values = estimates.standard_errors(contrast.rows), tests["p_value"].to_numpy()
         dfs = tests["den_df"].to_numpy() if use_f else np.full(len(names), np.inf)
@@ -164,7 +175,7 @@ def _joint_families(
         ]
         frame = pd.DataFrame(
             {**stratum, "term": name}
-            | wald(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
+            | _test(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
             for k, name in enumerate(names)
         )
         yield frame.assign(p_value=adjusted(frame["p_value"].to_numpy(), method))

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._errors import warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
 from pymcglm.design.rank import invert_triangular
 from pymcglm.inference.parameters import Parameter
+
+_VANISHING = 1e-10  # as a share of the model-based variance
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,13 @@ class Estimates:
     given: int
     warnings: Sequence[str]
     exact_f: bool  # the model is the classical linear one, whose F tests are exact
+    model_based: Floats | None = None  # the covariance that a robust one has replaced
 
     @cached_property
     def reported_covariance(self) -> Floats:
         # A NaN block, from a failed fit, must not spread to the rest through zeros.
         unknown = np.isnan(np.diag(self.covariance))
+        unknown |= self.vanishes(self.jacobian)
         covariance = self.jacobian @ np.nan_to_num(self.covariance) @ self.jacobian.T
         covariance[unknown] = covariance[:, unknown] = np.nan
         return (covariance + covariance.T) / 2
@@ -109,9 +114,34 @@ class Estimates:
         return rows[:, used] @ self.covariance[np.ix_(used, used)] @ rows[:, used].T
 
     def standard_errors(self, rows: Floats) -> Floats:
-        used = np.flatnonzero(rows.any(axis=0))
-        own = rows[:, used]
-        return square_root(np.sum(own @ self.covariance[np.ix_(used, used)] * own, axis=1))
+        errors = square_root(_variances(rows, self.covariance))
+        return np.where(self.vanishes(rows), np.nan, errors)
+
+    def vanishes(self, rows: Floats) -> Bools:
+        """For each row, whether its robust variance is a rounded zero, which estimates nothing."""
+        if self.model_based is None:
+            return np.zeros(len(rows), bool)
+        rounding = 1e-15 * _variances(np.abs(rows), np.abs(self.covariance))
+        floor = _VANISHING * _variances(rows, self.model_based) + rounding
+        return _variances(rows, self.covariance) < floor
+
+    def explain_vanishing(self, rows: Floats) -> list[str]:
+        """If some rows have no standard error, warn of the reason and return it as a note."""
+        if not self.vanishes(rows).any():
+            return []
+        reason = (
+            f"Some standard errors are NaN, because the covariance ({self.covariance_label}) is "
+            "zero for them: the fit passes through every cluster that informs those estimates, as "
+            "when an arm is one cluster. That needs several clusters in each arm."
+        )
+        warn(reason)
+        return [reason]
+
+
+def _variances(rows: Floats, covariance: Floats) -> Floats:
+    used = np.flatnonzero(rows.any(axis=0))
+    own = rows[:, used]
+    return np.sum(own @ covariance[np.ix_(used, used)] * own, axis=1)
 
 
 def square_root(variances: Floats) -> Floats:

@@ -37,6 +37,8 @@ def predict(
         shift = 0.0 if offset is None else offset
         if interval:
             frame = with_intervals(estimates, mean, matrix, shift, scale, level, use_f)
+            if frame["std_error"].hasnans:
+                estimates.explain_vanishing(estimates.of_mean(mean, matrix).rows)
         else:
             eta = matrix @ estimates.values[mean.positions] + shift
             frame = pd.DataFrame({"estimate": eta if scale == "link" else _mean(mean, eta)})

@@ -61,11 +61,13 @@ class Result:
     @property
     def bse(self) -> pd.Series:
         """The standard errors, by name."""
+        self._estimates.explain_vanishing(self._estimates.jacobian)
         errors = square_root(np.diag(self._estimates.reported_covariance))
         return pd.Series(errors, self._names(), name="std_error")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
+        self._estimates.explain_vanishing(self._estimates.jacobian)
         names = self._names()
         return pd.DataFrame(self._estimates.reported_covariance, names, names, copy=True)
 
@@ -82,7 +84,8 @@ class Result:
         conf_low and conf_high, and den_df where the statistic is t.
         """
         estimates, use_f = self._estimates, wald.uses_f(self._estimates, test)
-        errors, dfs = self.bse.to_numpy(), wald.single_df(estimates, estimates.jacobian, use_f)
+        errors = square_root(np.diag(estimates.reported_covariance))
+        dfs = wald.single_df(estimates, estimates.jacobian, use_f)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = estimates.values / errors
         margin = errors * wald.critical_value(level, dfs)
@@ -95,7 +98,9 @@ class Result:
             conf_low=estimates.values - margin,
             conf_high=estimates.values + margin,
         )
-        frame.attrs["notes"] = wald.method_notes(estimates, use_f, "normal t")
+        method, *rest = wald.method_notes(estimates, use_f, "normal t")
+        reason = estimates.explain_vanishing(estimates.jacobian)
+        frame.attrs["notes"] = [" ".join([method, *reason]), *rest]
         return frame.assign(den_df=dfs) if use_f else frame
 
     @suggests_keywords

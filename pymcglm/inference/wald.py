@@ -104,7 +104,8 @@ def ignoring(estimates: Estimates, tested: Contrast, others: Contrast, label: st
 def _solve(estimates: Estimates, rows: Floats, right: Floats, label: str) -> Floats:
     variance = estimates.variance(rows)
     sizes = np.linalg.eigvalsh(variance) if np.isfinite(variance).all() else np.zeros(1)
-    if np.abs(sizes).min() <= _SINGULAR * max(np.abs(sizes).max(), 1e-3):
+    singular = np.abs(sizes).min() <= _SINGULAR * max(np.abs(sizes).max(), 1e-3)
+    if singular or estimates.vanishes(rows).any():
         raise InputError(
             f"Cannot test '{label}': the covariance of those estimates is singular "
             f"({estimates.covariance_label}). Test fewer parameters at once; a robust covariance "
@@ -144,7 +145,7 @@ def single_df(estimates: Estimates, rows: Floats, use_f: bool) -> Floats:
         return np.full(len(rows), np.inf)
     distinct, which = np.unique(rows, axis=0, return_inverse=True)
     dfs = [estimates.reference.of(row[None])[0] if row.any() else np.inf for row in distinct]
-    return np.array(dfs)[which.ravel()]
+    return np.where(estimates.vanishes(distinct), np.nan, dfs)[which.ravel()]
 
 
 def critical_value(level: float, dfs: Floats, comparisons: int = 1) -> Floats:

@@ -42,15 +42,17 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
     variances = np.abs(np.diag(covariance))
     units = np.sqrt(np.where(variances > 0, variances, 1))
 
-    def of_betas(exact: Df, otherwise: float) -> Df:
+    residual_df = functools.partial(_residual_df, fitted)
+
+    def of_betas(exact: Df, otherwise: float | None) -> Df:
         def df(rows: Floats) -> tuple[float, float]:
             if rows[:, layout.betas :].any():
-                return otherwise, 1.0
+                return residual_df(rows) if otherwise is None else (otherwise, 1.0)
             return exact((rows / units)[:, : layout.betas])
 
         return df
 
-    reference = Reference("the residual df", functools.partial(_residual_df, fitted))
+    reference = Reference("the residual df", residual_df)
     if choice.kind != "model":
         sandwiches = _sandwiches(fitted, choice)
         count = sandwiches.sum(lambda each: each.clusters)
@@ -65,11 +67,13 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
             reference = Reference("Satterthwaite's df (HTZ)", df, by_default=True)
         elif count < census.rows:
             reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
-    elif census.largest > 1:
+    elif census.largest > 1 or len(layout.dispersion_owner) > len(layout.slots):
+        # One dispersion for each response's independent rows leaves the residual df.
         source = functools.cache(lambda: kenward_roger(fitted))
         blocks = census.blocks
         otherwise = blocks - 1.0 if blocks > 1 else census.rows - float(layout.betas)
-        reference = Reference("Kenward-Roger df", of_betas(lambda r: source().of(r), otherwise))
+        df = of_betas(lambda rows: source().of(rows), otherwise if census.largest > 1 else None)
+        reference = Reference("Kenward-Roger df", df)
     means = [
         MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
         for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
@@ -89,6 +93,7 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
         given=census.given,
         warnings=warnings,
         exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
+        model_based=None if choice.kind == "model" else fitted.covariance / np.outer(units, units),
     )
 
 

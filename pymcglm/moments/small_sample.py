@@ -1,7 +1,8 @@
-"""Denominator df for model-based F tests when rows are correlated.
+"""Denominator df for model-based F tests when rows are correlated or differ in variance.
 
 The df and the scale of F are Kenward and Roger's (1997), without their inflation of the
-covariance. They give the exact test in a balanced split plot, and Satterthwaite's for one contrast.
+covariance. They give the exact test in a balanced split plot, and Satterthwaite's for one
+contrast, which for two groups' means is Welch's.
 """
 
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.batches import Batch
@@ -69,7 +71,13 @@ def kenward_roger(fitted: Fitted) -> KenwardRogerDf:
     restricted = (
         equations.lambda_information - 2 * sums.products + flat(relative) @ flat(relative.mT).T
     )
-    return KenwardRogerDf(bread, relative @ bread, 2 * invert_information(restricted))
+    try:
+        return KenwardRogerDf(bread, relative @ bread, 2 * invert_information(restricted))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "There are no df for F or t, because the residuals cannot tell the dispersion "
+            "parameters apart. Use test='chisq'."
+        ) from None
 
 
 def _batch_sums(white: Whitened, layout: Layout, correlation: Floats, bread: Floats) -> _Sums:

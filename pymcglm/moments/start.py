@@ -58,6 +58,7 @@ def starting_point(
     if not np.isnan(given[layout.rho]).all():
         theta[layout.rho] = 0  # the rest of our estimate need not fit with the user's part
     for r, fit in enumerate(fits):
+        _check_rows_vary(system, r, model)
         if np.isnan(given[layout.slots[r].tau]).any():
             theta[layout.slots[r].tau] = _start_tau(system, r, model.outcomes[r], fit, theta)
     if not np.isnan(given).all():
@@ -111,6 +112,34 @@ def _correlation(residuals: Floats, outcomes: Sequence[Outcome]) -> Floats:
             f"residuals, {describe_dependencies(found, 'is zero')}. Leave a response out."
         )
     return unit @ unit.T
+
+
+def _check_rows_vary(system: System, r: int, model: Model) -> None:
+    """Refuse rows on which every matrix has a zero diagonal: no taus can give them a variance."""
+    outcome = model.outcomes[r]
+    if outcome.form.covariance.name == "expm" or (
+        outcome.form.covariance.name == "identity" and outcome.form.variance.added_power is not None
+    ):
+        return
+    bare = np.zeros(len(model.rows), bool)
+    for batch in system.batches:
+        sizes = np.einsum("diib->dib", batch.responses[r].matrices) != 0
+        if len(batch.space.multiplicity) == len(batch.rows):
+            bare[batch.rows] = ~sizes.any(axis=0)
+    if not bare.any() or bare.all():
+        return
+    frame, rows = model.evaluator.frame, model.rows[bare]
+    which = f"the rows at index {listing(frame.index[rows], 5)}"
+    for term in outcome.structure._summands():
+        group = getattr(term, "group", None)
+        if isinstance(group, str) and group in frame.columns:
+            which += f" ({group} {listing(frame[group].iloc[rows].unique(), 5)})"
+            break
+    raise InputError(
+        f"The structure of '{outcome.name}', {outcome.structure!r}, gives no variance to {which}: "
+        "all its matrices are zero there, as for a row with no neighbours. Add Identity() to it, "
+        "or leave those rows out."
+    )
 
 
 def _start_tau(

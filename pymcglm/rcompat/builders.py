@@ -21,21 +21,20 @@ from pymcglm.design.matrix import learn_design
 from pymcglm.design.syntax import Name
 from pymcglm.design.table import as_frame, get_series, read_column
 from pymcglm.design.values import Factor, as_factor, level_label
+from pymcglm.rcompat.matrix_lists import Matrices, flattened
 from pymcglm.structures.base import Structure, group_codes
 from pymcglm.structures.grouped import Heteroscedastic, Identity
 from pymcglm.structures.related import CAR, Twin, adjacency_matrix, is_dizygotic
 from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
 
-Matrices = list[sparse.csr_array]
-
 
 def _on_all_rows(matrices: Sequence[Any], rows: Ints, size: int) -> Matrices:
     if len(rows) == size:
-        return [sparse.csr_array(matrix) for matrix in matrices]
+        return Matrices(sparse.csr_array(matrix) for matrix in matrices)
     spread = sparse.eye_array(size, format="csr")[rows]
     gaps = np.setdiff1d(np.arange(size), rows)
     marks = sparse.csr_array((np.full(len(gaps), np.nan), (gaps, gaps)), shape=(size, size))
-    return [sparse.csr_array(spread.T @ matrix @ spread + marks) for matrix in matrices]
+    return Matrices(sparse.csr_array(spread.T @ matrix @ spread + marks) for matrix in matrices)
 
 
 def _build(structure: Structure, data: Any) -> Matrices:
@@ -132,7 +131,7 @@ def mc_ns(id: str, data: Any, group: str | None = None, marca: Any = None) -> Ma
         raise InputError(unknown(f"level of '{group}':", marca, factor.levels))
     others = factor.codes != factor.levels.index(level_label(marca))
     kept = sparse.diags_array(np.where(factor.codes < 0, np.nan, others))
-    return [sparse.csr_array(kept @ matrix @ kept) for matrix in matrices]
+    return Matrices(sparse.csr_array(kept @ matrix @ kept) for matrix in matrices)
 
 
 @suggests_keywords
@@ -205,9 +204,10 @@ def mc_complete_data(data: Any, id: str, index: str, id_exp: Sequence[Any]) -> p
 @suggests_keywords
 def mc_remove_na(matrix_pred: Sequence[Any], cod: Any) -> Matrices:
     """Drop rows and columns: `cod` lists them counting from 1, or is a mask of those to drop."""
-    size, given = matrix_pred[0].shape[0], np.atleast_1d(cod)
+    matrix_pred = flattened(matrix_pred)
+    size, given = np.shape(matrix_pred[0])[0], np.atleast_1d(cod)
     is_mask = given.dtype == bool
     if len(given) != size if is_mask else not np.isin(given, np.arange(1, size + 1)).all():
         raise InputError(f"cod must list rows from 1 to {size}, as R counts, or be a mask of them.")
     kept = np.flatnonzero(~given) if is_mask else np.setdiff1d(np.arange(size), given - 1)
-    return [sparse.csr_array(matrix)[kept][:, kept] for matrix in matrix_pred]
+    return Matrices(sparse.csr_array(matrix)[kept][:, kept] for matrix in matrix_pred)

@@ -15,6 +15,7 @@ from pymcglm.moments.criteria import Criteria, criteria
 from pymcglm.moments.result import McGLMResult
 from pymcglm.moments.score import one_step
 from pymcglm.rcompat.accessors import from_one, show
+from pymcglm.rcompat.matrix_lists import flattened
 from pymcglm.rcompat.tables import usable
 from pymcglm.structures.related import Known
 
@@ -123,7 +124,7 @@ def mc_sic_covariance(
     weights: Any = None,
 ) -> pd.DataFrame:
     """The same for adding matrices; those with equal `idx` are added together."""
-    fit, groups = usable(object), np.ravel(idx)
+    fit, groups, scope = usable(object), np.ravel(idx), flattened(scope)
     if len(groups) != len(scope):
         raise InputError(f"scope has {len(scope)} matrices, but idx has {len(groups)} entries.")
     (r,) = from_one(response, len(fit._responses()), "response")

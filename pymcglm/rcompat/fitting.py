@@ -1,11 +1,11 @@
 """R's mcglm() and mc_initial_values(): their arguments, translated."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import (
@@ -13,6 +13,7 @@ from pymcglm._errors import (
     check_choice,
     check_flag,
     check_positive,
+    listing,
     suggests_keywords,
 )
 from pymcglm.design.formula import split_formula
@@ -24,6 +25,7 @@ from pymcglm.moments.problem import Problem, prepare
 from pymcglm.moments.result import McGLMResult
 from pymcglm.moments.specification import Response
 from pymcglm.moments.variances import VARIANCES
+from pymcglm.rcompat.matrix_lists import flattened
 from pymcglm.structures.related import Known
 
 _CONTROL: dict[str, Any] = {
@@ -36,8 +38,32 @@ _CONTROL: dict[str, Any] = {
 }
 
 
+def _unnamed(given: Any) -> Any:
+    """A dict is R's named list, which R reads by position."""
+    return list(given.values()) if isinstance(given, Mapping) else given
+
+
+def _check_same_order(*arguments: Any) -> None:
+    orders = [list(given) for given in arguments if isinstance(given, Mapping)]
+    for first, second in itertools.combinations(orders, 2):
+        if first != second and set(first) == set(second):
+            raise InputError(
+                f"One argument lists {listing(first)}, and another {listing(second)}. As in R, "
+                "they are matched by position: give them in one order."
+            )
+
+
+def _structures(matrix_pred: Any, count: int) -> list[Known]:
+    if matrix_pred is None or not flattened(matrix_pred):
+        raise InputError("matrix_pred needs a list of matrices for each response: [mc_id(data)].")
+    lists = [matrix_pred] if count == 1 else each_response(matrix_pred, count, "matrix_pred")
+    known = {id(matrices): Known(flattened(matrices)) for matrices in lists}
+    return [known[id(matrices)] for matrices in lists]
+
+
 def each_response(given: Any, count: int, name: str, nested: bool = False) -> list[Any]:
     """One entry for each response. A lone value serves them all; `nested` values are lists."""
+    given = _unnamed(given)
     is_list = isinstance(given, list | tuple)
     if is_list and nested and len(given) and all(np.isscalar(each) for each in given):
         is_list = isinstance(given[0], str) or (len(given) == count > 1)
@@ -62,16 +88,17 @@ def _responses(
     power_fixed: Any = True,
     powers: Any = None,
 ) -> list[Response]:
+    _check_same_order(
+        linear_pred, matrix_pred, link, variance, covariance, offset, trials, power_fixed, powers
+    )
+    linear_pred = _unnamed(linear_pred)
     formulas = list(linear_pred) if isinstance(linear_pred, list | tuple) else [linear_pred]
-    if not isinstance(matrix_pred, list | tuple) or not matrix_pred:
-        raise InputError("matrix_pred needs a list of matrices for each response: [mc_id(data)].")
     count = len(formulas)
-    if count == 1 and all(sparse.issparse(z) or isinstance(z, np.ndarray) for z in matrix_pred):
-        matrix_pred = [matrix_pred]
-    known = {id(matrices): Known(matrices) for matrices in matrix_pred}
+    if isinstance(contrasts, Mapping):  # its keys are factors, and not responses
+        contrasts = [contrasts] * count
     columns = zip(
         formulas,
-        each_response(matrix_pred, count, "matrix_pred"),
+        _structures(matrix_pred, count),
         each_response(link, count, "link"),
         each_response(variance, count, "variance"),
         each_response(covariance, count, "covariance"),
@@ -83,8 +110,8 @@ def _responses(
         strict=True,
     )
     responses = []
-    for formula, matrices, g, v, h, shift, size, coding, fixed, power in columns:
-        response = Response(formula, g, v, None, h, known[id(matrices)], shift, None, coding)
+    for formula, structure, g, v, h, shift, size, coding, fixed, power in columns:
+        response = Response(formula, g, v, None, h, structure, shift, None, coding)
         nodes = split_formula(formula)[0]
         if len(nodes) > 1:
             raise InputError(
@@ -177,6 +204,7 @@ def mcglm(
     initial = {} if automatic else _checked_keys(control_initial, "control_initial", keys)
     arguments = link, variance, covariance, offset, Ntrial, contrasts, power_fixed
     responses = _responses(linear_pred, matrix_pred, *arguments, initial.get("power"))
+    _check_same_order(linear_pred, *initial.values())
     common = _common_weights(weights, len(responses))
     problem = prepare(state(responses, data, common, None, control["correct"], "r"))
     progress = True if control["verbose"] else None

@@ -4,7 +4,7 @@ Types I and II here are NOT the classical ones; `fit.anova` gives those. See doc
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,11 @@ Tables = list[pd.DataFrame]
 
 _HTMCGLM = {"df": "Df", "statistic": "Chi", "p_value": "Pr(>Chi)"}
 _MCGLM = {"statistic": "Chi.Square", "df": "Df", "p_value": "p.value"}
+_RENAMED_IN_0_9 = {
+    "Hotelling.Lawley": "Hotelling-Lawley",
+    "Qui.square": "Chi-square",
+    "p.value": "p-value",
+}
 # The terms that each type tests together with a term.
 _TESTED: dict[str, Callable[[Term, Term], bool]] = {
     "I": lambda term, other: other.columns.start >= term.columns.start,
@@ -141,11 +146,20 @@ def anova(object: McGLMResult, verbose: bool = True) -> Tables:
     return _shown(fit, "Wald tests of the regression terms", tables, verbose)
 
 
+class _ManovaTable(pd.DataFrame):
+    """It has the column names of mcglm 0.9.0, and answers to those of 0.8.0 too."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, list):
+            return super().__getitem__([_RENAMED_IN_0_9.get(each, each) for each in key])
+        return super().__getitem__(_RENAMED_IN_0_9.get(key, key) if isinstance(key, str) else key)
+
+
 def _hotelling(fit: McGLMResult, rows: Rows, residual_df: int) -> pd.DataFrame:
     columns = {"df": "Df", "statistic": "Chi-square", "p_value": "p-value"}
     table = _table(fit, rows, "Effects", columns)
     table.insert(2, "Hotelling-Lawley", table["Chi-square"] / residual_df)
-    return table
+    return _ManovaTable(table)
 
 
 @suggests_keywords
@@ -191,6 +205,8 @@ def _tau_rows(fit: McGLMResult, responses: Sequence[int], groups: Any, names: An
 
 def _lists(given: Any, count: int, name: str) -> list[Any]:
     """A list for each response, from a list of lists or from one flat list."""
+    if isinstance(given, Mapping):
+        return each_response(given, count, name)
     if isinstance(given, str) or all(np.ndim(each) == 0 for each in given):
         return [given] * count
     return each_response(list(given), count, name)

@@ -14,6 +14,7 @@ from pymcglm import rcompat
 from pymcglm.rcompat.bridge import RSession
 from pymcglm.rcompat.for_r import starts_for_r
 from validation import catalogue, our_mcglm, simulated
+from validation.awkward import awkward_fits
 from validation.outcomes import Outcome, compare_results, not_run
 from validation.peers import check_peers
 from validation.recorded import check_likelihood, check_mcglm
@@ -89,27 +90,7 @@ def _completing_data(session: RSession) -> Outcome:
 
 
 def _crosschecks() -> Iterator[Outcome]:
-    """Native models, with what the catalogue's R calls cannot state."""
-    trial, twins = simulated.trial(), simulated.twins()
-    gaps = trial.assign(level=trial["level"].mask(trial.index % 17 == 0)).sample(
-        frac=1, random_state=0
-    )
-    awkward = trial.rename(columns={"x": "x'); stop(\"", "arm": "braço"}).assign(
-        flag=trial["u"] > 1
-    )
-    grouped = pm.Identity() + pm.RandomEffects("subject")
-    count = pm.Response("count ~ scale(x) + arm + offset(log(size))", "log", "tweedie")
-    fits = {
-        "shuffled_with_gaps": lambda: pm.mcglm(
-            [count, "level ~ poly(x, 2)"], gaps, structure=grouped
-        ),
-        "awkward_names": lambda: pm.mcglm(
-            "level ~ `x'); stop(\"` + braço * flag", awkward, contrasts="contr.sum"
-        ),
-        "twin_ace": lambda: pm.mcglm("y ~ x", twins, structure=pm.Twin("pair", "zyg")),
-        "twin_ade": lambda: pm.mcglm("y ~ x", twins, structure=pm.Twin("pair", "zyg", "ADE")),
-    }
-    for name, fit in fits.items():
+    for name, fit in awkward_fits().items():
         table = rcompat.crosscheck(fit())
         verdict = "agrees" if table.passed else "DISAGREES"
         yield Outcome(f"crosscheck/{name}", verdict, len(table.frame), remark=table.notes[0])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymcglm import FitWarning, McGLMResult
 from pymcglm import rcompat as r
-from pymcglm.rcompat.checking import records
+from pymcglm.rcompat.verdicts import records
 from validation.saved import Case
 
 

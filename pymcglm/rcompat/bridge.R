@@ -9,10 +9,7 @@ as_language <- function(tree) {
   )
 }
 
-formula_functions <- list2env(parent = asNamespace("stats"), list(
-  bs = splines::bs, ns = splines::ns,
-  C = function(x, contr) as.factor(x) # its contrast is passed with the others
-))
+formula_functions <- list2env(list(bs = splines::bs, ns = splines::ns), parent = asNamespace("stats"))
 
 as_formula <- function(tree) {
   formula <- eval(as_language(tree), baseenv())
@@ -63,20 +60,29 @@ with_trials <- function(arguments) {
   arguments
 }
 
+# R's tolerance is absolute, so large estimates never meet it: judge the last steps by the errors.
+has_settled <- function(fit, control, errors) {
+  path <- cbind(fit$IterationRegression, fit$IterationCovariance)
+  if (anyNA(path[control$max_iter, ])) return(TRUE)
+  steps <- abs(diff(utils::tail(path, 3))) / control$tuning
+  !is.null(errors) && isTRUE(all(t(steps) < 1e-6 * errors))
+}
+
 # R leaves the step length to the user, so try shorter ones, and then each further start.
-fit_patiently <- function(arguments, starts, correct) {
+fit_patiently <- function(arguments, starts, correct, errors = NULL, mcglm = mcglm::mcglm) {
   quietly(library("Matrix"))
   arguments <- with_trials(arguments)
   problem <- "it ran out of iterations"
   for (start in seq_along(starts)) {
     for (tuning in c(1, 0.5, 0.2)) {
-      control <- list(correct = correct, tuning = tuning, tol = 1e-9, max_iter = 80 / tuning)
-      fit <- attempt(do.call(mcglm::mcglm, c(arguments, list(
+      tol <- min(1e-9, 1e-7 * errors)
+      control <- list(correct = correct, tuning = tuning, tol = tol, max_iter = 80 / tuning)
+      fit <- attempt(do.call(mcglm, c(arguments, list(
         control_initial = starts[[start]], control_algorithm = control
       ))))
       if (!inherits(fit, "mcglm")) {
         problem <- fit$error
-      } else if (anyNA(fit$IterationCovariance[control$max_iter, ])) {
+      } else if (has_settled(fit, control, errors)) {
         return(list(fit = fit, start = start, control = control))
       }
     }
@@ -90,6 +96,7 @@ results_of <- function(fit) {
   tables <- paste0("mc_", rep(c("anova", "manova"), each = 3), "_", c("I", "II", "III"))
   c(
     list(
+      fitted = function() as.numeric(fit$fitted),
       estimates = function() plain(c(fit$Regression, fit$Covariance)),
       std_errors = function() plain(sqrt(Matrix::diag(fit$vcov))),
       gof = function() plain(mcglm::gof(fit)),
@@ -97,35 +104,4 @@ results_of <- function(fit) {
     ),
     sapply(tables, table, simplify = FALSE)
   )
-}
-
-# One response's terms, with the centres and knots of all rows, and its matrix on the used ones.
-design_of <- function(response, everything, used) {
-  frame <- stats::model.frame(as_formula(response$formula), everything, na.action = stats::na.pass)
-  terms <- stats::terms(frame)
-  # Given contrasts, mcglm looks for the columns in the formula's environment.
-  environment(terms) <- list2env(used, parent = formula_functions)
-  frame <- stats::model.frame(terms, used, drop.unused.levels = TRUE)
-  contrasts <- lapply(response$contrasts, function(c) if (is.list(c)) matrix(c$values, c$rows) else c)
-  if (!length(contrasts)) contrasts <- NULL
-  list(terms = terms, contrasts = contrasts, x = stats::model.matrix(terms, frame, contrasts))
-}
-
-crosscheck <- function(model, wanted) {
-  everything <- as_frame(model$data)
-  used <- droplevels(everything[model$rows, , drop = FALSE])
-  designs <- lapply(model$responses, design_of, everything, used)
-  each <- function(name) lapply(model$responses, `[[`, name)
-  arguments <- list(
-    linear_pred = lapply(designs, `[[`, "terms"), contrasts = lapply(designs, `[[`, "contrasts"),
-    matrix_pred = lapply(each("matrices"), lapply, as_sparse), offset = each("offset"), Ntrial = each("trials"),
-    link = unlist(each("link")), variance = unlist(each("variance")), covariance = unlist(each("covariance")),
-    power_fixed = unlist(each("power_fixed")), data = used
-  )
-  if (!is.null(model$weights)) arguments$weights <- rep(list(model$weights), length(designs))
-  answer <- list(designs = lapply(designs, function(d) list(names = as.list(colnames(d$x)), values = c(d$x))))
-  solved <- fit_patiently(arguments, model$starts, model$correct)
-  if (is.null(solved$fit)) return(c(answer, solved))
-  results <- lapply(results_of(solved$fit)[unlist(wanted)], function(result) attempt(result()))
-  c(answer, list(start = solved$start, results = results, fitted = as.numeric(solved$fit$fitted)))
 }

@@ -46,14 +46,17 @@ def _interface() -> Any:
     return rinterface
 
 
+def r_source(name: str) -> str:
+    return (resources.files(__package__) / name).read_text(encoding="utf-8")
+
+
 class RSession:
     """R functions from our own source files, called with Python values."""
 
     def __init__(self, *sources: str) -> None:
         self.r = r = _interface()
         self.scope = r.baseenv["new.env"](parent=r.globalenv)
-        own = (resources.files(__package__) / "bridge.R").read_text(encoding="utf-8")
-        for source in (own, *sources):
+        for source in (r_source("bridge.R"), *sources):
             r.baseenv["eval"](r.parse(source), self.scope)
 
     def call(self, function: str, *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """A fitted model as the objects that R's mcglm needs to fit it again."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,20 @@ import numpy as np
 from pymcglm._errors import InputError, listing
 from pymcglm.design.contrasts import coding
 from pymcglm.design.formula import split_formula
-from pymcglm.design.syntax import Call, Name, Node, deparse, names_in, walk
+from pymcglm.design.matrix import INTERCEPT, Design, Variable
+from pymcglm.design.syntax import Call, Constant, Name, Node, names_in, walk
+from pymcglm.design.table import read_column
+from pymcglm.design.values import Factor, collation_key
+from pymcglm.moments.model import Model
 from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.problem import Fitted
+from pymcglm.moments.result import McGLMResult
 from pymcglm.rcompat.fitting import initial_values
 
 
-def model_for_r(fitted: Fitted) -> dict[str, Any]:
-    problem = fitted.problem
+def model_for_r(fit: McGLMResult, twin: McGLMResult) -> dict[str, Any]:
+    """`twin` is the fit in R's convention, whose root R should find."""
+    problem = fit._fitted.problem
     model, statement, frame = problem.model, problem.statement, problem.statement.frame
     sides = [split_formula(response.formula) for response in statement.responses]
     rights = [_without_dot(right, nodes, frame.columns) for nodes, right in sides for _ in nodes]
@@ -32,14 +39,56 @@ def model_for_r(fitted: Fitted) -> dict[str, Any]:
         values[model.rows] = outcome.values
         data = data.assign(**{name: values})
         responses.append(_response(outcome, Call("~", (Name(name), right))))
+    columns = {name: read_column(data, name) for name in data.columns}
+    text = {k: v.levels for k, v in columns.items() if isinstance(v, Factor) and v.from_text}
+    betas = problem.layout.betas
     return {
         "data": data,
+        "text": list(text),
+        "text_order": _text_order(model, rights, text),
         "rows": model.rows + 1,
         "responses": responses,
         "weights": model.weights,
         "correct": statement.correct,
-        "starts": starts_for_r(fitted),
+        "starts": starts_for_r(twin._fitted),
+        "errors": fit.bse.fillna(np.inf).to_numpy(),
+        "dispersion_covariance": twin._estimates.reported_covariance[betas:, betas:].ravel(),
+        "noncommuting": expm_of_noncommuting(model),
     }
+
+
+def _variables(design: Design) -> list[Variable]:
+    return list({v.label: v for term in design.terms for v in term.variables}.values())
+
+
+def _text_order(model: Model, rights: list[Node], text: dict[str, Any]) -> list[str]:
+    """All the text that R may have to sort into levels."""
+    constants = [node.value for own in rights for node in walk(own) if isinstance(node, Constant)]
+    levels = [v.levels or () for each in model.outcomes for v in _variables(each.mean.design)]
+    found = itertools.chain(constants, *levels, *text.values())
+    return sorted({each for each in found if isinstance(each, str)}, key=collation_key)
+
+
+def _plain_names(design: Design) -> list[str]:
+    """Names in which each column of an interaction holds the first column of each of its main
+    effects, and no other name."""
+    numbers = {variable.label: k for k, variable in enumerate(_variables(design))}
+    names = []
+    for term in design.terms:
+        for k in range(len(term.columns)):
+            column = k if len(term.variables) == 1 else 0
+            names.append(":".join(f"v{numbers[v.label]}c{column}e" for v in term.variables))
+    return [name or INTERCEPT for name in names]
+
+
+def expm_of_noncommuting(model: Model) -> bool:
+    probe = np.cos(np.arange(len(model.rows)) ** 2.0)
+    for outcome in (each for each in model.outcomes if each.form.covariance.name == "expm"):
+        for a, b in itertools.combinations([part.matrix for part in outcome.components], 2):
+            one, other = a.times(b.times(probe)), b.times(a.times(probe))
+            if np.abs(one - other).max() > 1e-10 * np.abs(one).max():
+                return True
+    return False
 
 
 def _without_dot(right: Node, responses: list[Node], columns: Any) -> Node:
@@ -53,22 +102,25 @@ def _without_dot(right: Node, responses: list[Node], columns: Any) -> Node:
     return Call(right.function, args, right.keywords)
 
 
+def _coding(variable: Variable) -> Any:
+    if isinstance(variable.contrast, str):
+        return "contr." + variable.contrast.removeprefix("contr.")
+    matrix, names = coding(variable.contrast, variable.levels or (), variable.label)
+    return {"values": matrix.ravel(order="F"), "names": names}
+
+
 def _response(outcome: Outcome, formula: Node) -> dict[str, Any]:
-    form, contrasts = outcome.form, {}
-    for variable in (v for term in outcome.mean.design.terms for v in term.variables):
-        if variable.levels is not None:
-            key = variable.node.name if isinstance(variable.node, Name) else deparse(variable.node)
-            contrast: Any = variable.contrast
-            if isinstance(contrast, str):
-                contrast = "contr." + contrast.removeprefix("contr.")
-            else:
-                matrix = coding(contrast, variable.levels, variable.label)[0]
-                contrast = {"values": matrix.ravel(order="F"), "rows": len(matrix)}
-            contrasts[key] = contrast
+    form, design = outcome.form, outcome.mean.design
+    contrasts = [
+        {"variable": variable.node, "coding": _coding(variable)}
+        for variable in _variables(design)
+        if variable.levels is not None
+    ]
     entries = [component.matrix.to_sparse().tocoo() for component in outcome.components]
     return {
         "formula": formula,
         "contrasts": contrasts,
+        "plain_names": _plain_names(design),
         "matrices": [
             {"i": z.row + 1, "j": z.col + 1, "x": z.data, "n": z.shape[0]} for z in entries
         ],

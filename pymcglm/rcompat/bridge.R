@@ -60,12 +60,14 @@ with_trials <- function(arguments) {
   arguments
 }
 
-# R's tolerance is absolute, so large estimates never meet it: judge the last steps by the errors.
-has_settled <- function(fit, control, errors) {
+# R's tolerance is absolute, so large estimates never meet it: measure its steps in standard errors.
+ending_of <- function(fit, control, errors) {
   path <- cbind(fit$IterationRegression, fit$IterationCovariance)
-  if (anyNA(path[control$max_iter, ])) return(TRUE)
-  steps <- abs(diff(utils::tail(path, 3))) / control$tuning
-  !is.null(errors) && isTRUE(all(t(steps) < 1e-6 * errors))
+  if (anyNA(path[control$max_iter, ])) return("converged")
+  if (is.null(errors)) return("moving")
+  steps <- apply(abs(t(diff(utils::tail(path, 41)))) / errors, 2, max) / control$tuning
+  if (max(steps[39:40]) < 1e-6) return("converged")
+  if (max(steps) < 0.01 && max(steps[21:40]) > max(steps[1:20]) / 2) "rounding" else "moving"
 }
 
 # R leaves the step length to the user, so try shorter ones, and then each further start.
@@ -82,9 +84,11 @@ fit_patiently <- function(arguments, starts, correct, errors = NULL, mcglm = mcg
       ))))
       if (!inherits(fit, "mcglm")) {
         problem <- fit$error
-      } else if (has_settled(fit, control, errors)) {
-        return(list(fit = fit, start = start, control = control))
+        next
       }
+      ending <- ending_of(fit, control, errors)
+      if (ending == "converged") return(list(fit = fit, start = start, control = control))
+      if (ending == "rounding") return(list(error = "it loses too many digits: centre and scale the variables"))
     }
   }
   list(error = problem)

@@ -112,7 +112,7 @@ def _tree(node: Name | Constant | Call) -> dict[str, Any]:
     if isinstance(node, Name):
         return {"kind": "name", "value": node.name}
     if isinstance(node, Constant):
-        value: Any = node.value
+        value: Any = Logical(np.asarray(np.nan)) if node.text == "NA" else node.value
         return {
             "kind": "constant",
             "value": int(value) if node.text[-1] == "L" and isinstance(value, float) else value,

@@ -11,12 +11,20 @@ lenient_functions <- function(order) {
   labels <- function(x) if (is.factor(x)) as.character(x) else x
   wide <- function(x) if (is.integer(x)) x + 0 else x
   in_doubles <- function(f) function(x, ...) f(wide(x), ...)
+  # R matches a label with a number as text, in which 100000 is not 1e+05.
+  like <- function(x, other) {
+    if (!is.numeric(other) || is.ordered(x) || is.logical(x)) return(x)
+    numbers <- as.numeric(labels(x))
+    if (identical(is.na(numbers), is.na(c(x)))) numbers else x
+  }
+  comparing <- function(f) function(x, y) f(like(x, y), like(y, x))
   by_value <- function(f) function(x, levels, ...) {
-    if (missing(levels)) return(f(levelled(x), ...))
-    if (is.numeric(x) && is.numeric(levels)) f(wide(x), wide(levels), ...) else f(x, levels, ...)
+    if (missing(levels)) f(levelled(x), ...) else f(like(x, levels), wide(levels), ...)
   }
   list2env(parent = formula_functions, list(
     `+` = in_doubles(`+`), `-` = in_doubles(`-`), `*` = in_doubles(`*`), sum = in_doubles(sum),
+    `==` = comparing(`==`), `!=` = comparing(`!=`), `%in%` = comparing(`%in%`),
+    as.integer = function(x) trunc(as.numeric(x)),
     factor = by_value(factor), ordered = by_value(ordered),
     as.factor = function(x) as.factor(levelled(x)),
     C = function(x, ...) as.factor(levelled(x)), # its contrast is set with the others
@@ -50,7 +58,8 @@ design_of <- function(response, everything, rows, functions) {
   values <- stats::setNames(lapply(seq_along(variables), finished), paste0(".variable", seq_along(variables)))
   attr(terms, "predvars") <- as.call(c(quote(list), lapply(names(values), as.name)))
   environment(terms) <- list2env(values, parent = baseenv())
-  list(terms = terms, x = stats::model.matrix(terms, data.frame(row.names = seq_along(rows))))
+  frame <- stats::model.frame(terms, na.action = stats::na.pass)
+  list(terms = terms, x = stats::model.matrix(terms, frame))
 }
 
 # A private copy of mcglm(), with the true derivative of the matrix exponential (Daleckii-Krein).
@@ -97,7 +106,7 @@ refit <- function(model, wanted) {
   designs <- lapply(model$responses, design_of, everything, model$rows, functions)
   answer <- list(designs = lapply(designs, function(d) list(names = as.list(colnames(d$x)), values = c(d$x))))
   each <- function(name) lapply(model$responses, `[[`, name)
-  widths <- vapply(designs, function(d) ncol(d$x), 0)
+  widths <- vapply(designs, function(d) if (anyNA(d$x)) 0 else ncol(d$x), 0)
   if (any(widths != lengths(each("plain_names")))) return(c(answer, list(error = "its design is not ours")))
   arguments <- list(
     linear_pred = lapply(designs, `[[`, "terms"),

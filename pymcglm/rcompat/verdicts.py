@@ -15,6 +15,7 @@ from pymcglm.rcompat.for_r import expm_of_noncommuting
 
 AGREES, FAILS = "agrees", "FAILS"
 Row = list[Any]
+_ESCAPE = re.compile(r"<U\+([0-9A-F]{4,8})>")
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+\d\d")
 
 
@@ -36,9 +37,10 @@ def _worst(theirs: np.ndarray, ours: np.ndarray, slack: Any) -> Difference:
 
 
 def _in_full(names: list[str]) -> list[str]:
-    """Without what only the printing decides: a number's exponent, and the spacing of a call."""
+    """Without what only R's printing decides: exponents, spacing, and its locale's escapes."""
     spelt = (_EXPONENT.sub(lambda number: f"{float(number[0]):.0f}", name) for name in names)
-    return ["".join(name.split()) for name in spelt]
+    spelt = (_ESCAPE.sub(lambda code: chr(int(code[1], 16)), name) for name in spelt)
+    return ["".join(name.split()).replace("`", "") for name in spelt]
 
 
 def design_rows(model: Model, designs: list[dict[str, Any]]) -> Iterator[Row]:

@@ -1,6 +1,5 @@
 """Fitted means for new rows, with intervals."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pymcglm._errors import InputError, check_choice, check_flag, warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import total_offset
 from pymcglm.design.table import as_frame, is_dask
-from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.inference.estimates import Estimates, MeanModel
 from pymcglm.inference.wald import critical_value, single_df
 
 SCALES = ("response", "link")
@@ -48,20 +47,15 @@ def predict(
 
 
 def _lazily(estimates: Estimates, data: Any, *options: Any) -> Any:
-    """Each partition gets only what prediction needs, and none of the fit's own data."""
     _, interval, _, use_f = options
     if interval and use_f:
         raise InputError(
             "Intervals by t are not computed lazily. Use test='chisq', or a pandas frame."
         )
-    empty = estimates.evaluator.on(estimates.evaluator.frame.iloc[:0])
-    reference = Reference("", lambda rows: (np.inf, 1.0))
-    light = replace(estimates, evaluator=empty, total=lambda function: None, reference=reference)
+    # Imported here, because it builds on this package and needs Dask.
+    from pymcglm.partitioned.lazy import lazy_predictions
 
-    def of_part(part: pd.DataFrame) -> pd.DataFrame:
-        return predict(light, part, *options)
-
-    return data.map_partitions(of_part, meta=of_part(empty.frame))
+    return lazy_predictions(estimates, data, lambda light, part: predict(light, part, *options))
 
 
 def _complete_rows(mean: MeanModel, evaluator: Evaluator) -> np.ndarray:

@@ -1,27 +1,76 @@
-"""A fit's values for each row, as Dask data frames that are not yet computed."""
+"""Values for each row, as Dask data frames that are not yet computed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
+from pymcglm.inference.estimates import Estimates, Reference
 from pymcglm.moments.problem import Fitted
-from pymcglm.partitioned.problem import OnWorkers
+from pymcglm.partitioned.grouping import ORDER, ROOM
+from pymcglm.partitioned.objects import lost_contents, restore
+from pymcglm.partitioned.problem import PartitionedProblem
+from pymcglm.partitioned.transforms import check_row_wise, copied
+from pymcglm.partitioned.workers import OnWorkers
+
+_INDEX = "(index)"
 
 
 def lazy_by_row(fitted: Fitted, function: Callable[[Fitted], Floats]) -> Any:
-    """Rows keep their index. After a shuffle, they come group by group."""
-    names = [outcome.name for outcome in fitted.problem.model.outcomes]
+    """The rows keep their index and their order."""
+    problem, shards = fitted.problem, fitted.shards()
+    assert isinstance(problem, PartitionedProblem) and isinstance(shards, OnWorkers)
+    names = [outcome.name for outcome in problem.model.outcomes]
+    data, shuffled = problem.statement.frame, bool(problem.placement.buckets)
 
     def as_frame(part: Fitted) -> pd.DataFrame:
-        model = part.problem.model
-        return pd.DataFrame(function(part).T, model.evaluator.frame.index[model.rows], names)
+        frame, rows = part.problem.model.evaluator.frame, part.problem.model.rows
+        values = pd.DataFrame(function(part).T, frame.index[rows], names)
+        return values.assign(**{ORDER: frame[ORDER].to_numpy()[rows]}) if shuffled else values
 
-    shards = fitted.shards()
-    assert isinstance(shards, OnWorkers)
-    meta = pd.DataFrame(
-        index=fitted.problem.statement.frame._meta.index, columns=names, dtype=float
+    meta = pd.DataFrame(index=data._meta.index, columns=names, dtype=float)
+    marked = meta.assign(**{ORDER: np.zeros(0, np.int64)}) if shuffled else meta
+    values = dd.from_delayed(list(shards.map(as_frame).tasks), meta=marked, verify_meta=False)
+    return _shuffled_back(values, data.npartitions, meta) if shuffled else values
+
+
+def _shuffled_back(values: Any, count: int, meta: pd.DataFrame) -> Any:
+    """The index may repeat, as between files, so only the order can match values to their rows."""
+    name = meta.index.name
+    values = values.map_partitions(lambda part: part.reset_index(names=_INDEX))
+    divisions = [number * ROOM for number in range(count + 1)]
+    values = values.set_index(ORDER, divisions=divisions, shuffle_method="tasks")
+    return values.map_partitions(
+        lambda part: part.set_index(_INDEX).rename_axis(name), meta=meta, clear_divisions=True
     )
-    return dd.from_delayed(list(shards.map(as_frame).tasks), meta=meta, verify_meta=False)
+
+
+def lazy_predictions(
+    estimates: Estimates, data: Any, predict: Callable[[Estimates, pd.DataFrame], pd.DataFrame]
+) -> Any:
+    """Each partition gets only what prediction needs, and none of the fit's own data."""
+    fitted, means = estimates.evaluator, [mean.predictor for mean in estimates.means]
+    nodes = [node for own in means for node in (*own.design.predictor.variables, *own.offsets)]
+    check_row_wise(fitted, nodes)
+    names = [name for node in nodes for name in fitted.columns(node) if name in data.columns]
+    contents = lost_contents(data, list(dict.fromkeys(names)))
+    empty = fitted.on(fitted.frame.iloc[:0].copy())
+    reference = Reference("", lambda rows: (np.inf, 1.0))
+    light = replace(estimates, evaluator=empty, total=lambda function: None, reference=reference)
+    meta = predict(light, empty.frame).set_axis(data._meta.index)
+
+    def of_part(part: pd.DataFrame) -> pd.DataFrame:
+        if not len(part):
+            return meta
+        # A user's function would get the text of a single row as a constant.
+        rows = restore(part.iloc[[0, 0]] if len(part) == 1 else part, contents)
+        evaluator = empty.on(rows)
+        evaluator.states = copied(evaluator.states)
+        check_row_wise(evaluator, nodes)
+        return predict(replace(light, evaluator=evaluator), rows).iloc[: len(part)]
+
+    return data.map_partitions(of_part, meta=meta)

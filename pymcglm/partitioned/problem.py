@@ -2,71 +2,28 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
-from pymcglm._arrays import Bools, Floats
+from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
-from pymcglm._threads import one_thread
-from pymcglm.design.evaluate import Evaluator
-from pymcglm.design.functions import State
-from pymcglm.design.syntax import Name
+from pymcglm.design.evaluate import CONSTANTS, Evaluator
+from pymcglm.design.syntax import Name, Node, is_call, parse, walk
+from pymcglm.design.table import get_series
 from pymcglm.moments.census import Census
 from pymcglm.moments.equations import System
-from pymcglm.moments.model import Model
+from pymcglm.moments.model import needed_nodes
 from pymcglm.moments.problem import Problem, Statement, bind, from_model
-from pymcglm.moments.stacks import OutsideRegion
-from pymcglm.moments.subsets import take_rows
-from pymcglm.partitioned.grouping import grouping_column, keep_together
-from pymcglm.partitioned.sample import concatenate, copied, learn_transforms, take_sample, used_rows
-from pymcglm.partitioned.sizes import register_sizes
-from pymcglm.structures.base import group_nodes
-
-register_sizes()  # on import, because a worker imports this module to run our tasks
-
-
-@dataclass(frozen=True)
-class OnWorkers:
-    """Shards as Dask tasks. A lost one is rebuilt from the table's own graph."""
-
-    tasks: Sequence[Any]
-
-    def map(self, function: Callable[[Any], Any]) -> "OnWorkers":
-        shared = dask.delayed(functools.partial(_guarded, function), traverse=False, pure=False)
-        return OnWorkers(
-            [dask.delayed(operator.call, pure=False)(shared, task) for task in self.tasks]
-        )
-
-    def persist(self) -> "OnWorkers":
-        return OnWorkers(dask.persist(*self.tasks))
-
-    def gather(self) -> list[Any]:
-        results = dask.compute(*self.tasks)
-        for result in results:
-            if isinstance(result, Exception):
-                raise result
-        return list(results)
-
-    def sum(self, function: Callable[[Any], Any]) -> Any:
-        # Added here in the order of the partitions, so that the scheduler cannot change a digit.
-        return functools.reduce(operator.add, self.map(function).gather())
-
-
-def _guarded(function: Callable[[Any], Any], value: Any) -> Any:
-    """Return the expected errors, which a worker would otherwise log as crashes."""
-    if isinstance(value, Exception):
-        return value
-    try:
-        with one_thread():
-            return function(value)
-    except (InputError, OutsideRegion, np.linalg.LinAlgError) as error:
-        return error.with_traceback(None)
+from pymcglm.partitioned.binding import bind_part
+from pymcglm.partitioned.columns import read_columns
+from pymcglm.partitioned.grouping import Key, Placement, block_key, hashes, keep_together
+from pymcglm.partitioned.sample import take_sample, used_rows, value_nodes
+from pymcglm.partitioned.transforms import Reader, check_row_wise, learn
+from pymcglm.partitioned.workers import OnWorkers
+from pymcglm.structures.base import group_label, group_nodes
 
 
 @dataclass(frozen=True)
@@ -88,9 +45,9 @@ class PartitionedSystem(System):
 @dataclass(frozen=True)
 class PartitionedProblem(Problem):
     parts: OnWorkers
-    group: str | None
+    placement: Placement  # of the structure's groups
     of_sample: Problem
-    states: dict[str, State]
+    reader: Reader
 
     def shards(self) -> OnWorkers:
         return self.parts
@@ -99,46 +56,79 @@ class PartitionedProblem(Problem):
         return self.of_sample.with_layout(self.layout)
 
     def clustered_by(self, cluster: Any) -> Problem:
-        nodes = group_nodes(cluster, self.model.evaluator)
-        names = [node.name for node in nodes if isinstance(node, Name)]
-        if not nodes or self.group in names:
+        key, nodes = self.placement.key, tuple(group_nodes(cluster, self.model.evaluator))
+        if not nodes or set(nodes) == set(key):
             return self
-        if not names:
-            raise InputError("With Dask data, the cluster must be a column, not an expression.")
-        other = _distribute(self.statement, self.sample(), names[0], self.group, self.states)
-        if other.census.blocks != self.census.blocks:
+        frame, reader = _read(self.statement, self.reader, nodes)
+        OnWorkers(frame.to_delayed()).map(functools.partial(_check_cluster, reader, nodes)).gather()
+        frame, groups = keep_together(frame, key, reader)
+        leaders = functools.partial(_first_used_rows, reader.statement, key) if key else None
+        frame, clusters = keep_together(frame, nodes, reader, leaders)
+        other = _distribute(self.statement, self.sample(), reader, frame, groups)
+        if other.census.blocks != self.census.blocks or not _holds(clusters, other.parts):
             raise InputError(
-                f"The clusters of '{names[0]}' split rows that the model's structure correlates. "
-                "Cluster by that grouping, or by a coarser one."
+                f"The clusters of '{group_label(cluster, self.model.evaluator)}' split rows that "
+                "the model's structure groups, or are missing in some. Cluster by that grouping, "
+                "or by a coarser one."
             )
         return other
 
 
 def prepare_partitioned(statement: Statement) -> Problem:
     given = [statement.weights, *(v for r in statement.responses for v in (r.offset, r.trials))]
-    if not all(isinstance(each, str | int | float | None) for each in given):
+    if not all(isinstance(each, str | int | float | np.number | None) for each in given):
         raise InputError("With Dask data, give weights, offsets and trials as columns' names.")
-    columns = Evaluator(statement.frame._meta)
-    group = grouping_column(statement.responses, columns)
-    states = learn_transforms(statement, statement.frame.to_delayed(), columns)
-    together = keep_together(statement.frame, group)
-    local = replace(statement, frame=None)
-    sample = take_sample(local, together.to_delayed(), group, states)
-    evaluator = Evaluator(sample, statement.functions, copied(states))
-    of_sample = from_model(replace(statement, frame=sample), bind(statement, evaluator))
-    return _distribute(statement, of_sample, None, group, states, together)
+    reader = Reader(replace(statement, frame=None))
+    key = block_key(statement.responses, reader.on(statement.frame._meta))
+    frame, reader = _read(statement, reader)
+    frame, placement = keep_together(frame, key, reader)
+    sample, _mean_weight = take_sample(reader, frame, key)
+    # The other columns are there by name, for messages and for a cluster to be chosen among.
+    sample = sample.reindex(columns=statement.frame.columns.unique())
+    of_sample = from_model(
+        replace(reader.statement, frame=sample), bind(reader.statement, reader.on(sample))
+    )
+    problem = _distribute(statement, of_sample, reader, frame, placement)
+    if not _holds(placement, problem.parts):
+        raise InputError(
+            "The partitions of the data changed while they were read, and now split a group. Fit "
+            "to data.persist()."
+        )
+    return problem
+
+
+def _model_columns(statement: Statement, cluster: Key = ()) -> tuple[list[Node], list[str]]:
+    """The expressions that are read, and their columns in the table's order."""
+    meta = statement.frame._meta
+    nodes = [*needed_nodes(statement.responses, Evaluator(meta), statement.weights)[0], *cluster]
+    for node in nodes:  # a wrong name is answered here, where all the right ones are known
+        if not any(is_call(part, "C") for part in walk(node)):  # C's names may be contrasts
+            for name in _names([node]) - CONSTANTS.keys():
+                get_series(meta, name)
+    columns = _names([*nodes, *(parse(each.formula) for each in statement.responses)])
+    return nodes, [name for name in meta.columns if name in columns]
+
+
+def _names(nodes: list[Node]) -> set[str]:
+    return {part.name for node in nodes for part in walk(node) if isinstance(part, Name)}
+
+
+def _read(statement: Statement, reader: Reader, cluster: Key = ()) -> tuple[Any, Reader]:
+    """The columns that the model and a cluster need, and what their functions learn from them."""
+    nodes, names = _model_columns(statement, cluster)
+    columns = reader.on(statement.frame._meta)
+    read = value_nodes(statement, columns) + [n for n in cluster if not isinstance(n, Name)]
+    as_values = list(dict.fromkeys(name for node in read for name in columns.columns(node)))
+    frame, examples = read_columns(statement.frame, names, as_values)
+    return frame, learn(reader, nodes, frame, examples)
 
 
 def _distribute(
-    statement: Statement,
-    sample: Problem,
-    cluster: str | None,
-    group: str | None,
-    states: dict[str, State],
-    together: Any = None,
+    statement: Statement, sample: Problem, reader: Reader, frame: Any, placement: Placement
 ) -> PartitionedProblem:
-    frame = keep_together(statement.frame, cluster) if together is None else together
-    build = functools.partial(_build_part, sample, group, states)
+    build = functools.partial(
+        bind_part, sample, reader, placement.key, _model_columns(statement)[1]
+    )
     built = OnWorkers(frame.to_delayed()).map(build).persist()
     counts = built.map(lambda part: part if isinstance(part, Census) else part.census).gather()
     parts = OnWorkers([task for task, own in zip(built.tasks, counts, strict=True) if own.rows])
@@ -147,53 +137,24 @@ def _distribute(
         own.batches, own.layout, own.correct, own.crossed, census, parts=parts
     )
     return PartitionedProblem(
-        statement, sample.model, system, sample.parameters, parts, group, sample, states
+        statement, sample.model, system, sample.parameters, parts, placement, sample, reader
     )
 
 
-def _build_part(
-    sample: Problem, group: str | None, states: dict[str, State], part: pd.DataFrame
-) -> Problem | Census:
-    """Bind the partition together with the sample, so that it learns the same levels; then drop
-    the sample's rows. A partition with no row to use gives only its counts."""
-    statement, shown = sample.statement, sample.statement.frame
-    rows, incomplete = np.zeros(0), 0
-    if len(part):
-        rows, incomplete = used_rows(
-            statement, Evaluator(part, statement.functions, copied(states))
-        )
-    if not len(rows):
-        return Census(len(part), incomplete, 0, 0, 0, 0.0, 0.0, 0 * sample.census.checksums)
-    apart = (
-        np.ones(len(shown), bool) if group is None else ~shown[group].isin(part[group]).to_numpy()
-    )
-    evaluator = Evaluator(concatenate([part, shown[apart]]), statement.functions, copied(states))
-    both = bind(statement, evaluator)
-    _check_same_model(both, sample.model, len(rows), apart[sample.model.rows])
-    own = take_rows(both, np.arange(len(rows)), np.zeros(len(rows), np.intp))
-    outcomes, bases = [], {}
-    for outcome, like in zip(own.outcomes, sample.model.outcomes, strict=True):
-        mean, transform = outcome.mean, like.mean.transform
-        if id(mean.basis) not in bases:
-            change = linalg.solve_triangular(mean.transform, transform)
-            bases[id(mean.basis)] = (change.T @ mean.basis.T).T
-        outcomes.append(
-            replace(outcome, mean=replace(mean, basis=bases[id(mean.basis)], transform=transform))
-        )
-    model = replace(own, outcomes=outcomes, incomplete=incomplete, evaluator=evaluator.on(part))
-    return from_model(replace(statement, frame=None), model, like=sample.system)
+def _holds(placement: Placement, parts: OnWorkers) -> bool:
+    """Whether no group is split among the very parts that the workers hold."""
+    extents = parts.map(lambda part: placement.extent(part.model.evaluator, part.model.rows))
+    return not placement.key or placement.holds(extents.gather())
 
 
-def _check_same_model(model: Model, sample: Model, first: int, shared: Bools) -> None:
-    """The model's rows from `first` on are the sample's `shared` rows, and are treated alike."""
-    for own, like in zip(model.outcomes, sample.outcomes, strict=True):
-        names = [[*each.mean.names, *(z.name for z in each.components)] for each in (own, like)]
-        same = names[0] == names[1] and all(
-            np.allclose(a.matrix.times(own.values)[first:], b.matrix.times(like.values)[shared])
-            for a, b in zip(own.components, like.components, strict=True)
-        )
-        if not same:
-            raise InputError(
-                f"The partitions disagree about the levels or the time steps of '{own.name}'. Make "
-                "its factors and times categorical, with data.categorize()."
-            )
+def _check_cluster(reader: Reader, nodes: Key, part: pd.DataFrame) -> None:
+    check_row_wise(reader.on(part), nodes)
+
+
+def _first_used_rows(statement: Statement, key: Key, evaluator: Evaluator) -> Ints:
+    """For each row, the first used row of its group: dropped rows count among its occasions."""
+    groups, used = pd.factorize(hashes(key, evaluator))[0], used_rows(statement, evaluator)[0]
+    leaders = np.unique(groups, return_index=True)[1]
+    present, first = np.unique(groups[used], return_index=True)
+    leaders[present] = used[first]
+    return leaders[groups]

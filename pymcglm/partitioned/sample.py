@@ -1,134 +1,155 @@
-"""A small sample of a Dask table that shows every level, and the transforms of the whole table.
+"""A small sample of a Dask table that shows every level and every kind of pair.
 
 The sample stands for the table wherever the model learns its shape: levels, columns, occasions.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Ints
+from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
-from pymcglm.design.functions import LEARNS_FROM_NUMBERS, MAKES_FACTOR, State
-from pymcglm.design.syntax import Call, Name, Node, walk
-from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers
+from pymcglm.design.syntax import Name, Node
+from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
 from pymcglm.moments.model import needed_nodes
 from pymcglm.moments.problem import Statement
+from pymcglm.partitioned.grouping import Key, grouped_terms, groups_of, hashes
+from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
+from pymcglm.partitioned.workers import OnWorkers
+from pymcglm.structures.base import Structure
+from pymcglm.structures.serial import MAX_OCCASIONS, MovingAverage, RandomWalk, Unstructured
 
 _ORDINARY_ROWS = 2_000
 _ROWS_PER_CELL = 8
 _FEW_VALUES = 100
 
 
-def concatenate(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Stack frames, keeping categoricals whose partitions saw different categories."""
-    parts = [part for part in parts if len(part)] or list(parts[:1])
-    whole = pd.concat(parts)
-    for name, column in parts[0].items():
-        lost = not isinstance(whole[name].dtype, pd.CategoricalDtype)
-        if isinstance(column.dtype, pd.CategoricalDtype) and lost:
-            levels = functools.reduce(pd.Index.union, (part[name].cat.categories for part in parts))
-            whole[name] = pd.Categorical(whole[name], levels, column.cat.ordered)
-    return whole
-
-
-def _gather(parts: Sequence[Any], function: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-    return concatenate(dask.compute(*(dask.delayed(function)(part) for part in parts)))
-
-
-def learn_transforms(
-    statement: Statement, parts: Sequence[Any], columns: Evaluator
-) -> dict[str, State]:
-    """The centres, knots and levels of the formulas' functions, over the whole table."""
-    nodes = [
-        part
-        for node in needed_nodes(statement.responses, columns, statement.weights)[0]
-        for part in walk(node)
-    ]
-    calls = [node for node in dict.fromkeys(nodes) if isinstance(node, Call)]
-    states: dict[str, State] = {}
-    for call in calls:
-        # Only the columns inside such a call come to the client, one call at a time.
-        if call.function in LEARNS_FROM_NUMBERS | MAKES_FACTOR | {
-            "as.numeric",
-            "as.integer",
-            "relevel",
-        }:
-            names = columns.columns(call)
-            distinct = call.function not in LEARNS_FROM_NUMBERS
-            values = _gather(parts, functools.partial(_columns_of, names, distinct))
-            Evaluator(values, statement.functions, states).complete([call])
-    return states
-
-
-def _columns_of(names: list[str], distinct: bool, part: pd.DataFrame) -> pd.DataFrame:
-    return part[names].drop_duplicates() if distinct else part[names]
-
-
-def take_sample(
-    statement: Statement, parts: Sequence[Any], group: str | None, states: dict[str, State]
-) -> pd.DataFrame:
-    def telling(quota: int, part: pd.DataFrame) -> pd.DataFrame:
-        rows = _telling_rows(statement, part, group, states, quota)
-        return part.iloc[rows] if group is None else part[part[group].isin(part[group].iloc[rows])]
-
-    candidates = _gather(parts, functools.partial(telling, _ORDINARY_ROWS // len(parts) + 1))
-    if not len(candidates):
+def take_sample(reader: Reader, frame: Any, key: Key) -> tuple[pd.DataFrame, float | None]:
+    """Whole groups from every partition, and the table's mean positive weight."""
+    parts = OnWorkers(frame.to_delayed())
+    quota = _ORDINARY_ROWS // len(parts.tasks) + 1
+    pieces, sums = zip(
+        *parts.map(functools.partial(_of_part, reader, key, quota)).gather(), strict=True
+    )
+    if not any(map(len, pieces)):
         raise InputError("No row of the data is complete.")
-    return telling(_ORDINARY_ROWS, candidates)
+    count, total = np.sum(sums, axis=0)
+    sample = _of_part(reader, key, _ORDINARY_ROWS, stacked(pieces))[0]
+    return sample, float(total / count) if count else None
 
 
-def copied(states: dict[str, State]) -> dict[str, State]:
-    """Evaluation adds to the states, which tasks in one process must not share."""
-    return {label: dict(state) for label, state in states.items()}
-
-
-def used_rows(statement: Statement, evaluator: Evaluator) -> tuple[Ints, int]:
-    """The rows that the fit uses, and the number that are incomplete."""
-    nodes, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
-    complete = evaluator.complete(nodes)
-    incomplete = int(np.sum(~complete))
-    if weights is not None and statement.convention != "r":
-        complete &= as_numbers(evaluator.value(weights)) != 0
-    return np.flatnonzero(complete), incomplete
-
-
-def _telling_rows(
-    statement: Statement,
-    part: pd.DataFrame,
-    group: str | None,
-    states: dict[str, State],
-    quota: int,
-) -> Ints:
-    """Some rows of each cell of each term, each variable's extremes, and a spread of the rest."""
-    evaluator = Evaluator(part, statement.functions, copied(states))
-    rows = used_rows(statement, evaluator)[0] if len(part) else np.zeros(0, np.intp)
+def _of_part(
+    reader: Reader, key: Key, quota: int, part: pd.DataFrame
+) -> tuple[pd.DataFrame, Floats]:
+    """Its telling rows, and the count and the sum of its positive weights."""
+    if not len(part):
+        return part, np.zeros(2)
+    # A user's function would get the text of a single row as a constant.
+    evaluator, statement = (
+        reader.on(part.iloc[[0, 0]] if len(part) == 1 else part),
+        reader.statement,
+    )
+    nodes, _, weight = needed_nodes(statement.responses, evaluator, statement.weights)
+    check_row_wise(evaluator, nodes)
+    rows = used_rows(statement, evaluator)[0]
+    rows = rows[rows < len(part)]
     if not len(rows):
-        return rows
-    nodes, terms, _ = needed_nodes(statement.responses, evaluator, statement.weights)
-    in_mean = {node for term in terms for node in term}
-    if group is not None:  # each row brings its whole group
-        quota = max(quota * part[group].nunique() // len(part), quota // 200 + 1)
-    chosen = [rows[np.linspace(0, len(rows) - 1, min(quota, len(rows))).astype(int)]]
+        return part.iloc[:0], np.zeros(2)
+    weights = np.zeros(0) if weight is None else evaluator.numbers(weight, rows, "weights")
+    sums = np.array([np.sum(weights > 0), weights[weights > 0].sum()])
+    if not key:
+        return part.iloc[_telling_rows(statement, evaluator, rows, quota)], sums
+    groups = pd.factorize(hashes(key, evaluator)[: len(part)])[0]
+    # Each row brings its whole group.
+    quota = max(quota * (groups.max() + 1) // len(part), quota // 200 + 1)
+    return part[np.isin(groups, groups[_telling_rows(statement, evaluator, rows, quota)])], sums
+
+
+def used_rows(statement: Statement, evaluator: Evaluator) -> tuple[Ints, Ints]:
+    """The rows that the fit uses, and those that are incomplete."""
+    nodes, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
+    used = complete = evaluator.complete(nodes)
+    if weights is not None and statement.convention != "r":
+        used = complete.copy()
+        used[complete] = evaluator.numbers(weights, np.flatnonzero(complete), "weights") != 0
+    return np.flatnonzero(used), np.flatnonzero(~complete)
+
+
+def value_nodes(statement: Statement, evaluator: Evaluator) -> list[Node]:
+    """The expressions that the model reads, but for the columns that only name groups."""
+    plain = [replace(response, structure=None) for response in statement.responses]
+    nodes = needed_nodes(plain, evaluator, statement.weights)[0]
+    for structure in (each.structure for each in statement.responses if each.structure):
+        for term in structure._summands():
+            names = [n for own in groups_of(term, evaluator) for n in own if isinstance(n, Name)]
+            nodes += [node for node in term._needs(evaluator) if node not in names]
+    return list(dict.fromkeys(nodes))
+
+
+def _telling_rows(statement: Statement, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:
+    """Some rows of each cell of each term, each variable's extremes, and a spread of the rest."""
+    terms = needed_nodes(statement.responses, evaluator, statement.weights)[1]
+    structures = grouped_terms(statement.responses)
+    groups = {node for term in structures for own in groups_of(term, evaluator) for node in own}
+    in_mean = [node for term in terms for node in term]
+    nodes = [n for n in value_nodes(statement, evaluator) if n in in_mean or n not in groups]
+    # Marginal means average over the levels of the columns inside an expression.
+    nodes += [Name(column) for node in in_mean for column in evaluator.columns(node)]
+    chosen = [np.linspace(0, len(rows) - 1, min(quota, len(rows))).astype(int)]
     codes: dict[Node, Ints] = {}
     for node in dict.fromkeys(nodes):
-        if node == Name(group or "") and node not in in_mean:
-            continue
-        value = evaluator.finite(node, rows)
+        value = take(evaluator.value(node), rows)
         if isinstance(value, Factor | Logical):
-            own = as_factor(value).codes
-        else:
-            numbers = value.values[:, 0] if isinstance(value, Basis) else as_numbers(value)
-            chosen.append(rows[[numbers.argmin(), numbers.argmax()]])
-            own = pd.factorize(numbers)[0]
-        if own.max() < _FEW_VALUES or (node in in_mean and isinstance(value, Factor)):
+            codes[node] = as_factor(value).codes
+            continue
+        columns = value.values.T if isinstance(value, Basis) else as_numbers(value)[None]
+        for column in columns:
+            chosen += [
+                np.where(np.isnan(column), np.inf, s * column).argmin(0, keepdims=True)
+                for s in (1, -1)
+            ]
+        if (own := pd.factorize(columns[0])[0]).max() < _FEW_VALUES:
             codes[node] = own
     for term in {*terms, *((node,) for node in codes)}:
         if keys := [codes[node] for node in term if node in codes]:
-            chosen.append(pd.Series(rows).groupby(keys).head(_ROWS_PER_CELL).to_numpy())
-    return np.unique(np.concatenate(chosen))
+            chosen.append(pd.Series(range(len(rows))).groupby(keys).head(_ROWS_PER_CELL).to_numpy())
+    for structure in structures:
+        for key in groups_of(structure, evaluator):
+            chosen += _telling_groups(structure, key, evaluator, rows)
+    return rows[np.unique(np.concatenate(chosen))]
+
+
+def _telling_groups(
+    term: Structure, key: Sequence[Node], evaluator: Evaluator, rows: Ints
+) -> Iterator[Ints]:
+    """Places among `rows` in the largest group, and in groups that give a term each of its taus."""
+    groups = pd.factorize(hashes(key, evaluator)[rows])[0]
+    yield np.flatnonzero(groups == np.bincount(groups).argmax())[:1]
+    if isinstance(term, Unstructured):
+        yield from _each_pair_of_occasions(groups, term._occasions(evaluator, rows, groups).codes)
+    elif isinstance(term, MovingAverage | RandomWalk):
+        value = evaluator.finite(evaluator.node(term.time), rows)
+        times = value.codes.astype(float) if isinstance(value, Factor) else as_numbers(value)
+        order = np.lexsort((times, groups))
+        groups, times = groups[order], times[order]
+        for lag in range(1, min(int(term.order) + 1, len(rows))):
+            gaps = np.where(groups[lag:] == groups[:-lag], times[lag:] - times[:-lag], np.inf)
+            # A random walk counts time in the table's shortest gap.
+            yield order[[gaps.argmin(), np.abs(gaps - term.order).argmin()]]
+
+
+def _each_pair_of_occasions(groups: Ints, occasions: Ints) -> Iterator[Ints]:
+    codes, distinct = pd.factorize(occasions)
+    firsts = np.unique(codes, return_index=True)[1]
+    yield firsts[: MAX_OCCASIONS + 1]
+    if len(distinct) <= MAX_OCCASIONS:
+        row_at = np.full((len(distinct), groups.max() + 1), -1)
+        row_at[codes, groups] = np.arange(len(groups))
+        for first, second in itertools.combinations(row_at, 2):
+            yield first[(first >= 0) & (second >= 0)][:_ROWS_PER_CELL]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,15 @@ import pandas as pd
 
 from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, unknown
-from pymcglm.design.functions import FUNCTIONS, State, remember_levels
+from pymcglm.design.functions import FUNCTIONS, State
+from pymcglm.design.functions.factors import remember_levels
+from pymcglm.design.functions.format1 import FORMAT_1
+from pymcglm.design.spellings import function_advice
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, parse, walk
 from pymcglm.design.table import get_series, read_column
 from pymcglm.design.values import (
-    Basis,
+    FALSE,
+    TRUE,
     Factor,
     Logical,
     Value,
@@ -22,16 +26,20 @@ from pymcglm.design.values import (
     as_numbers,
     is_missing,
     length,
+    numbered,
     take,
 )
 
 UserFunctions = Mapping[str, Callable[..., Any]]
 
-CONSTANTS: dict[str, Value] = {
-    "pi": np.asarray(np.pi),
-    "T": Logical(np.asarray(1.0)),
-    "F": Logical(np.asarray(0.0)),
-}
+CONSTANTS: dict[str, Value] = {"pi": np.asarray(np.pi), "T": TRUE, "F": FALSE}
+
+
+@dataclass(frozen=True)
+class OldRules:
+    """Read expressions as a fit stored in format 1 did. In `groups`, any operator is arithmetic."""
+
+    groups: tuple[str, ...]
 
 
 class Evaluator:
@@ -42,17 +50,19 @@ class Evaluator:
         frame: pd.DataFrame,
         functions: UserFunctions | None = None,
         states: dict[str, State] | None = None,
+        old_rules: OldRules | None = None,
     ) -> None:
         if not isinstance(functions, Mapping | None):
             raise InputError("functions must map names to functions, as in {'cube': cube}.")
         self.frame = frame
         self.functions = dict(functions or {})
         self.states = {} if states is None else states
+        self.old_rules = old_rules
         self._values: dict[str, Value] = {}
 
     def on(self, frame: pd.DataFrame) -> "Evaluator":
         """An evaluator of new data, with the centres, knots and levels learnt from this table."""
-        return Evaluator(frame, self.functions, self.states)
+        return Evaluator(frame, self.functions, self.states, self.old_rules)
 
     def supply(self, name: str, values: Floats) -> None:
         """Make values that are not in the table known by a name."""
@@ -162,6 +172,8 @@ class Evaluator:
                 "with it as a column of the data, or as an expression in the columns."
             )
         value = read_column(self.frame, name)
+        if self.old_rules and isinstance(value, np.ndarray) and value.dtype == np.float32:
+            value = as_numbers(value)
         state = self.states.setdefault(label, {})
         if not state:
             state["factor"] = (
@@ -178,29 +190,39 @@ class Evaluator:
 
     def _call(self, node: Call, label: str) -> Value:
         name = node.function
-        if name not in self.functions and name not in FUNCTIONS:
-            known = [key for key in [*self.functions, *FUNCTIONS] if key[0].isalpha()]
-            advice = " To use your own, pass functions={'name': function}."
-            if name.removeprefix("np.") in FUNCTIONS:
-                known = [name.removeprefix("np.")]
-            raise InputError(unknown("function", name, known) + advice)
+        if name not in self.functions:
+            _check_known(node, self.functions)
         if name == "C":
             node = _quote_contrast(node)
         args = [self._evaluate(arg) for arg in node.args]
         keywords = {
-            keyword.replace(".", "_"): self._evaluate(value)
+            keyword.replace(".", "_") + "_" * (keyword == "from" and name == "seq"): self._evaluate(
+                value
+            )
             for keyword, value in node.keywords
             if value != Constant(None, "NULL")
         }
         if name in self.functions:
             return _call_user_function(self.functions[name], args, keywords, label)
         state = self.states.setdefault(label, {})
+        function = FORMAT_1.get(name, FUNCTIONS[name]) if self.old_rules else FUNCTIONS[name]
         try:
-            inspect.signature(FUNCTIONS[name]).bind(state, *args, **keywords)
-            value = FUNCTIONS[name](state, *args, **keywords)
+            inspect.signature(function).bind(state, *args, **keywords)
+            value = function(state, *args, **keywords)
             return np.asarray(value) if isinstance(value, np.generic) else value
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"Cannot compute '{label}': {str(error).rstrip('.')}.") from None
+
+
+def _check_known(call: Call, own: UserFunctions) -> None:
+    if advice := function_advice(call):
+        raise InputError(f"Cannot use '{deparse(call)}'. {advice}")
+    if (name := call.function) not in FUNCTIONS:
+        known = [key for key in [*own, *FUNCTIONS] if key[0].isalpha()]
+        if (plain := name.rpartition(".")[2]) in FUNCTIONS:  # np.log, math.log
+            raise InputError(f"Unknown function {name!r}. Did you mean '{plain}'?")
+        advice = " To use your own, pass functions={'name': function}."
+        raise InputError(unknown("function", name, known) + advice)
 
 
 def _may_be_missing(node: Node) -> bool:
@@ -233,6 +255,5 @@ def _call_user_function(
     if np.ndim(result) == 0:
         return np.asarray(result, dtype=float)
     if np.ndim(result) == 2:
-        columns = np.asarray(result, dtype=float)
-        return Basis(columns, tuple(str(number + 1) for number in range(columns.shape[1])))
+        return numbered(np.asarray(result, dtype=float))
     return read_column(pd.DataFrame({label: result}), label)

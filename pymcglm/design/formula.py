@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from pymcglm._errors import InputError
 from pymcglm.design.formulaic_bridge import Terms, combine_terms
+from pymcglm.design.spellings import bar_advice
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call, names_in, parse
 
 MAX_TERMS = 5_000
@@ -103,11 +104,9 @@ class _Expander:
                     raise InputError("An offset cannot be subtracted. Write offset(-x) instead.")
                 self.offsets[deparse(inner)] = inner
                 return []
-            case "|", _:
-                raise InputError(
-                    f"'{deparse(node)}' is not a term of the mean. Give random effects as "
-                    "structure=Identity() + RandomEffects(group), and a logical 'or' inside I()."
-                )
+            case "|", (left, group):
+                advice = bar_advice(left, group)
+                raise InputError(f"'{deparse(node)}' is not a term of the mean. {advice}")
             case "~", _:
                 raise InputError("A formula can have only one '~'.")
         return [self.variable(node)]

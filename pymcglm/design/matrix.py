@@ -29,6 +29,7 @@ class Variable:
     suffixes: tuple[str, ...] = ("",)
     levels: tuple[str, ...] | None = None
     contrast: object = None
+    spans_constant: bool = False  # as a factor's indicators do
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def learn_design(
             # R's rule: contrasts suffice if the term without this factor lies in an earlier one.
             margin = set(members) - {member}
             earlier = any(margin <= set(other) for other in predictor.terms[:position])
-            is_factor = variables[member].levels is not None
+            is_factor = variables[member].spans_constant
             reduced.append(is_factor and spans_constant and (earlier or not margin))
             spans_constant |= is_factor
         own = tuple(variables[member] for member in members)
@@ -169,7 +170,8 @@ def _plain_label(node: Node) -> str:
 def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Contrasts) -> Variable:
     value, label = evaluator.finite(node, rows), deparse(node)
     if isinstance(value, Basis):
-        return Variable(node, label, value.suffixes if len(value.suffixes) > 1 else ("",))
+        suffixes = value.suffixes if len(value.suffixes) > 1 else ("",)
+        return Variable(node, label, suffixes, spans_constant=bool(value.spans_constant))
     if not isinstance(value, Factor | Logical):
         return Variable(node, label)
     factor = as_factor(value)
@@ -184,23 +186,24 @@ def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Con
         contrast = contrasts.get(_plain_label(node), contrast)
     elif contrasts is not None and factor.contrast is None:
         contrast = contrasts
-    return Variable(node, label, levels=levels, contrast=contrast)
+    return Variable(node, label, levels=levels, contrast=contrast, spans_constant=True)
 
 
 def _width(variable: Variable, reduced: bool) -> int:
-    return len(variable.suffixes) if variable.levels is None else len(variable.levels) - reduced
+    return len(variable.levels or variable.suffixes) - reduced
 
 
 def _suffixes(variable: Variable, reduced: bool) -> list[str]:
     if variable.levels is None:
-        return list(variable.suffixes)
+        return list(variable.suffixes[: _width(variable, reduced)])
     if not reduced:
         return list(variable.levels)
     return coding(variable.contrast, variable.levels, variable.label)[1]
 
 
 def _level_codes(variable: Variable, value: Value) -> Ints:
-    factor, levels = as_factor(value), variable.levels or ()
+    levels = variable.levels or ()
+    factor = as_factor(value).spelt_as(levels)
     codes = factor.with_levels(levels).codes
     if (codes < 0).any():
         new = [level for level in factor.used_levels() if level not in levels]
@@ -214,7 +217,8 @@ def _level_codes(variable: Variable, value: Value) -> Ints:
 def _code(variable: Variable, value: Value, reduced: bool) -> Floats:
     """One variable's columns, as (columns, rows)."""
     if variable.levels is None:
-        return value.values.T if isinstance(value, Basis) else as_numbers(value)[None]
+        columns = value.values.T if isinstance(value, Basis) else as_numbers(value)[None]
+        return columns[: _width(variable, reduced)]
     codes = _level_codes(variable, value)
     if not reduced:
         return (np.arange(len(variable.levels))[:, None] == codes).astype(float)

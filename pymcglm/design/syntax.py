@@ -68,6 +68,17 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# Signs of a formula written for another package, and how we write it.
+_FOREIGN = {
+    r"\w\$\w|\w\[+['\"]": "Name each column alone, as in 'y ~ x'; the table is the next argument.",
+    r"\|\|": "Write (x || id) as structure=Identity() + RandomEffects('id', slopes='x', "
+    "correlated=False), and a logical 'or' as |.",
+    r"&&|\b(and|or|not)\b": "Write 'and', 'or' and 'not' as &, | and !.",
+    r"\w::\w": "Leave the package's name out: ns(x, 3).",
+    r"[=,(]\s*\[": "Write a list as c(1, 2, 3).",
+    r"\{.*\}": "Put arithmetic inside I().",
+    r"//|\s%\s": "Write a whole quotient as %/%, and a remainder as %%.",
+}
 
 
 def parse(text: str, terms: bool = False) -> Node:
@@ -116,10 +127,12 @@ class _Parser:
 
     def error(self, cause: str) -> InputError:
         shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
-        return InputError(
-            f"Cannot read {shown!r}: {cause}. Write it as in R, with backticks around a column "
-            "name that holds spaces or symbols: `dose (mg)`."
+        advice = next(
+            (advice for sign, advice in _FOREIGN.items() if re.search(sign, self.text)),
+            "Write it as in R, with backticks around a column name that holds spaces or symbols: "
+            "`dose (mg)`.",
         )
+        return InputError(f"Cannot read {shown!r}: {cause}. {advice}")
 
     def unexpected(self) -> InputError:
         kind, value = self.tokens[self.position]
@@ -253,3 +266,7 @@ def names_in(node: Node, values_only: bool = False) -> list[str]:
 
 def is_call(node: Node, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
+
+
+def is_operator(call: Call) -> bool:
+    return call.function in (*_INFIX, *_PREFIX, "(")

@@ -23,6 +23,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPY_ON_WRITE)
     if isinstance(data, Mapping):
+        if data and all(np.isscalar(value) for value in data.values()):
+            listed = {name: [value] for name, value in data.items()}
+            raise InputError(f"Give each column as a list, even of one row: {listed!r}.")
         try:
             return pd.DataFrame(dict(data)).copy()
         except ValueError as error:
@@ -55,6 +58,21 @@ def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
     series = frame[name]
     if isinstance(series, pd.DataFrame):
         raise InputError(f"The data have several columns named '{name}'. Rename all but one.")
+    return series if isinstance(series.dtype, np.dtype) else _plain(series)
+
+
+def _plain(series: pd.Series) -> pd.Series:
+    """Arrow's and pandas' own types as numpy's, where they would behave differently."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return pd.Series(np.asarray(series), series.index)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        import pyarrow
+
+        return pyarrow.array(series).to_pandas().set_axis(series.index)
+    if dtype.kind == "f":  # these hold NaN apart from null
+        width = getattr(dtype, "numpy_dtype", float)
+        return pd.Series(series.to_numpy(dtype=width, na_value=np.nan), series.index)
     return series
 
 
@@ -68,8 +86,10 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
         return factor_from_text(series)
     if content == "boolean":
         return Logical(series.to_numpy(dtype=float, na_value=np.nan))
-    if content == "integer" and not series.hasnans:
-        return series.to_numpy(dtype=None if isinstance(series.dtype, np.dtype) else np.int64)
+    if series.dtype == np.float32 or (series.dtype.kind in "iu" and not series.hasnans):
+        return series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", None))
+    if content == "integer" and not series.hasnans and series.abs().max() < 2**63:
+        return series.to_numpy(dtype=np.int64)
     if content in _NUMBERS or series.isna().all():
         return series.to_numpy(dtype=float, na_value=np.nan)
     if content.startswith(("date", "time", "period")):

@@ -1,5 +1,6 @@
 """What an expression evaluates to: numbers, logicals, factors and bases."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -36,6 +37,18 @@ class Factor:
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
         return replace(self, codes=lookup[self.codes], levels=tuple(levels))
 
+    def spelt_as(self, levels: Sequence[str]) -> "Factor":
+        """Take their spelling of a number that has two: 100000 as an integer, or else 1e+05."""
+        own = set(self.levels)
+        others = {_as_double(level): level for level in levels if level not in own}
+        if not others:
+            return self
+        known = set(levels)
+        labels = (
+            each if each in known else others.pop(_as_double(each), each) for each in self.levels
+        )
+        return replace(self, levels=tuple(labels))
+
     def used_levels(self) -> list[str]:
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
         return [level for level, count in zip(self.levels, counts, strict=True) if count]
@@ -47,9 +60,13 @@ class Basis:
 
     values: Floats
     suffixes: tuple[str, ...]
+    spans_constant: bool = False  # so its last column is left out, where a factor would lose one
 
 
 Value = np.ndarray | Logical | Factor | Basis
+
+TRUE, FALSE = Logical(np.asarray(1.0)), Logical(np.asarray(0.0))
+_ROUND_INTEGER = re.compile(r"-?[1-9]\d{0,14}0{4,}")
 
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 
@@ -74,6 +91,23 @@ def level_label(value: object) -> str:
     return str(value)
 
 
+def _as_double(label: str) -> str:
+    return format_number(float(label)) if _ROUND_INTEGER.fullmatch(label) else label
+
+
+def matched(x: Value, other: Value) -> tuple[Value, Value]:
+    """The two, in forms in which the same number is equal to itself."""
+    if isinstance(x, Factor) or isinstance(other, Factor):
+        return as_factor(x).spelt_as(as_factor(other).levels), other
+    if any(isinstance(side, np.ndarray) and side.dtype == np.float32 for side in (x, other)):
+        return as_numbers(x).astype(np.float32), as_numbers(other).astype(np.float32)
+    return x, other
+
+
+def numbered(columns: Floats) -> Basis:
+    return Basis(columns, tuple(str(number + 1) for number in range(columns.shape[1])))
+
+
 def factor_from_codes(codes: Ints, values: Sequence[object], ordered: bool = False) -> Factor:
     """Label the distinct values. Those that print alike are one level, as in R."""
     labels = tuple(level_label(value) for value in values)
@@ -91,7 +125,8 @@ def as_factor(value: Value) -> Factor:
     if isinstance(value, Factor):
         return value
     if isinstance(value, Logical):
-        return Factor(np.nan_to_num(value.values, nan=-1).astype(np.intp), ("FALSE", "TRUE"))
+        codes = np.nan_to_num(np.atleast_1d(value.values), nan=-1).astype(np.intp)
+        return Factor(codes, ("FALSE", "TRUE"))
     if isinstance(value, Basis):
         raise InputError("a factor needs one column, not several")
     codes, distinct = pd.factorize(np.atleast_1d(value), sort=True)

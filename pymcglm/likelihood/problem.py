@@ -1,7 +1,7 @@
 """A likelihood model as the user stated it, and the same bound to the data and checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing, unknown
-from pymcglm.design.evaluate import CONSTANTS, Evaluator, UserFunctions
+from pymcglm.design.evaluate import CONSTANTS, Evaluator, OldRules, UserFunctions
 from pymcglm.design.formula import Predictor, expand, right_side, split_formula
 from pymcglm.design.linear import linear_predictor
 from pymcglm.design.matrix import check_contrast_names
@@ -40,6 +40,7 @@ class Statement:
     censoring: Censoring | None
     contrasts: Any
     functions: UserFunctions | None
+    old_rules: OldRules | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Problem:
 
 
 def prepare(statement: Statement) -> Problem:
-    evaluator = Evaluator(statement.frame, statement.functions)
+    evaluator = Evaluator(statement.frame, statement.functions, None, statement.old_rules)
     nodes, right = split_formula(statement.formula)
     if len(nodes) > 1:
         raise InputError("A likelihood model has one response. For several, use mcglm().")

@@ -57,7 +57,11 @@ class _Parsed:
 
 
 def build_model(
-    responses: Sequence[Response], evaluator: Evaluator, weights: Any, keep_weightless: bool
+    responses: Sequence[Response],
+    evaluator: Evaluator,
+    weights: Any,
+    weight_unit: float | None,
+    keep_weightless: bool,
 ) -> Model:
     parsed = [each for response in responses for each in _parse(response, evaluator)]
     needs, _, weight_node = _needs(parsed, evaluator, weights)
@@ -71,6 +75,7 @@ def build_model(
             raise InputError("Every weight is zero. Give some rows a positive weight.")
         if not keep_weightless:
             rows, row_weights = rows[row_weights > 0], row_weights[row_weights > 0]
+        row_weights = row_weights / (weight_unit or row_weights.mean())
     outcomes = _bind(parsed, evaluator, rows)
     _check_outcomes(outcomes, [each.response for each in parsed])
     blocks = partition(distinct_matrices(outcomes), len(rows))

@@ -9,7 +9,8 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
-from pymcglm.design.evaluate import Evaluator, UserFunctions
+from pymcglm.design.evaluate import Evaluator, OldRules, UserFunctions
+from pymcglm.design.functions import State
 from pymcglm.design.table import is_dask
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.batches import make_batches
@@ -31,6 +32,11 @@ class Statement:
     functions: UserFunctions | None
     correct: bool
     convention: str
+    weight_unit: float | None = None  # weights are divided by it; by default, by their mean
+    old_rules: OldRules | None = None
+
+    def evaluator(self, frame: Any, states: dict[str, State] | None = None) -> Evaluator:
+        return Evaluator(frame, self.functions, states, self.old_rules)
 
 
 @dataclass(frozen=True)
@@ -105,13 +111,14 @@ def prepare(statement: Statement) -> Problem:
         from pymcglm.partitioned.problem import prepare_partitioned
 
         return prepare_partitioned(statement)
-    return from_model(statement, bind(statement, Evaluator(statement.frame, statement.functions)))
+    return from_model(statement, bind(statement, statement.evaluator(statement.frame)))
 
 
 def bind(statement: Statement, evaluator: Evaluator) -> Model:
-    # R keeps a row of weight zero, which then still counts in the bias correction.
-    keep_weightless = statement.convention == "r"
-    return build_model(statement.responses, evaluator, statement.weights, keep_weightless)
+    # R's bias correction depends on the scale of the weights, and counts rows of weight zero.
+    as_in_r = statement.convention == "r"
+    unit = 1.0 if as_in_r else statement.weight_unit
+    return build_model(statement.responses, evaluator, statement.weights, unit, as_in_r)
 
 
 def from_model(statement: Statement, model: Model, like: System | None = None) -> Problem:

@@ -1,5 +1,6 @@
 """Structures from covariates and groups: independence, random effects, unequal variances."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,15 +11,9 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor, expand, right_side
 from pymcglm.design.matrix import INTERCEPT, check_width, learn_design
 from pymcglm.design.syntax import Node, deparse
-from pymcglm.structures.base import (
-    Group,
-    Structure,
-    description,
-    group_codes,
-    group_label,
-    group_nodes,
-)
+from pymcglm.structures.base import Structure, description
 from pymcglm.structures.effects import effect_matrices
+from pymcglm.structures.groups import Group, crossing_codes, crossing_label, nested_groups
 from pymcglm.structures.matrices import Component, Diagonal
 
 
@@ -39,7 +34,8 @@ class RandomEffects(Structure):
     Parameters
     ----------
     group : str or list of str
-        The grouping column, of any type. ``"school:room"`` crosses two columns.
+        The grouping column, of any type. ``"school:room"``, or a list, crosses columns into one
+        grouping. ``"school/room"`` nests them: effects for schools, and for the rooms of each.
     slopes : str or list of str, optional
         Covariates with random slopes: ``"age"``, ``["age", "dose"]`` or ``"~ age + dose"``.
     intercept : bool
@@ -66,11 +62,18 @@ class RandomEffects(Structure):
         slopes = [self.slopes] if isinstance(self.slopes, str) else self.slopes or []
         return _predictor(slopes or ["1"], evaluator, self.intercept)
 
+    def _groups(self, evaluator: Evaluator) -> list[list[Node]]:
+        return nested_groups(self.group, evaluator)
+
     def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), *self._effects(evaluator).variables]
+        return [*itertools.chain(*self._groups(evaluator)), *self._effects(evaluator).variables]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        groups, label = group_codes(self.group, evaluator, rows), group_label(self.group, evaluator)
+        levels = self._groups(evaluator)
+        return [part for nodes in levels for part in self._of_level(nodes, evaluator, rows)]
+
+    def _of_level(self, nodes: list[Node], evaluator: Evaluator, rows: Ints) -> list[Component]:
+        groups, label = crossing_codes(nodes, evaluator, rows), crossing_label(nodes)
         columns = _columns(self._effects(evaluator), evaluator, rows, self)
         effects = {
             label if name == INTERCEPT else f"{label}:{name}": column

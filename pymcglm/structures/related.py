@@ -79,6 +79,9 @@ class Twin(Structure):
     def __post_init__(self) -> None:
         check_choice("twin model", self.model, ["ACE", "ADE", "AE", "CE", "E"])
 
+    def _groups(self, evaluator: Evaluator) -> list[list[Node]]:
+        return [group_nodes(self.pair, evaluator)]
+
     def _needs(self, evaluator: Evaluator) -> list[Node]:
         return [*group_nodes(self.pair, evaluator), evaluator.node(self.zygosity)]
 

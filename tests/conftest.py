@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from pymcglm import datasets
 from pymcglm._threads import serial_blas
@@ -15,6 +15,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=30,
+    phases=[Phase.explicit, Phase.generate],  # most examples are seeds, which do not shrink
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -91,4 +91,5 @@ def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, f
         rests.append([*rng.uniform(0.8, 1.6, own.free_powers), *taus])
     rho = rng.uniform(-0.4, 0.4, len(ours) * (len(ours) - 1) // 2)
     weights = rng.uniform(0.7, 2, groups)[data["g"]] if rng.random() < 0.4 else None
+    weights = None if weights is None else weights / weights.mean()
     return RandomModel(data, ours, dense, np.concatenate([*betas, rho, *rests]), weights)

@@ -1,6 +1,8 @@
 """Censoring: what the user states, and the scheme that it becomes on the data."""
 
-from dataclasses import dataclass, replace
+import json
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,11 +11,14 @@ from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.supplied import row_values
-from pymcglm.design.syntax import Node, deparse
+from pymcglm.design.syntax import Call, Constant, Node, deparse
 from pymcglm.design.values import Factor, as_numbers, take
 from pymcglm.likelihood.extreme_value import group_moments, limited_moments, moment_table
 from pymcglm.likelihood.families import Family
 from pymcglm.structures.base import Description, Group, description, group_codes, group_nodes
+
+# Only to order the spellings that a message offers.
+_FAILED = re.compile(r"dea[dt]|die|dece|fail|event|obs|y|t|1", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,15 @@ class Scheme:
 
     values: Floats
     observed: Bools
+    origin: float = field(default=0.0, kw_only=True)  # the working parameters measure mu from here
 
     label = "none"
     mirrors = True  # for maxima, the censored values lie below what was recorded
     why_no_expansion: ClassVar[str | None] = None
+
+    @property
+    def centred(self) -> Floats:
+        return self.values - self.origin if self.origin else self.values
 
     def units(self) -> Ints:
         """One row of each unit."""
@@ -34,7 +44,10 @@ class Scheme:
     def moments(
         self, family: Family, units: Ints, mean: Floats, scale: Floats
     ) -> tuple[Floats, Any]:
-        """m[k, n] and its derivatives in the standardised limit w, (1 or 3, 5, 5, units); and w."""
+        """m[k, n] and its derivatives in the standardised limit w, (1 or 3, 5, 5, units); and w.
+
+        `mean` is measured from the origin.
+        """
         return family._moments()[None, :, :, None], 0.0
 
     def recorded(self, values: Floats, sign: float) -> "Scheme":
@@ -51,7 +64,7 @@ class _Limited(Scheme):
     def moments(
         self, family: Family, units: Ints, mean: Floats, scale: Floats
     ) -> tuple[Floats, Any]:
-        w = np.clip(family._sign * (self.limits[units] - mean) / scale, -100, 100)
+        w = np.clip(family._sign * (self.limits[units] - self.origin - mean) / scale, -100, 100)
         return moment_table(limited_moments(w)), w
 
     def recorded(self, values: Floats, sign: float) -> Scheme:
@@ -112,15 +125,25 @@ class Censoring(Description):
     def _observed(self, evaluator: Evaluator, rows: Ints) -> Bools:
         node = evaluator.node(self.event)
         value = evaluator.finite(node, rows)
-        advice = f'Use 1 for a failure and 0 for a censored value, as in "{self.event} == 2".'
         if isinstance(value, Factor):
-            raise InputError(f"The event '{self.event}' holds {listing(value.levels)}. {advice}")
+            likeliest = sorted(value.levels, key=lambda level: not _FAILED.match(level))
+            choices = " or ".join(_event_is(node, level) for level in likeliest[:2])
+            raise InputError(
+                f"The event '{self.event}' holds {listing(value.levels)}. Say which is a failure, "
+                f"as in {choices}."
+            )
         events = as_numbers(value)
-        evaluator.refuse(node, rows[(events != 0) & (events != 1)], "is neither 0 nor 1", advice)
+        advice = "Use 1 for a failure and 0 for a censored value"
+        if np.isin(events, (1, 2)).all():
+            advice = f"If 2 is a failure and 1 is censored, as in R, write {_event_is(node, 2)}"
+        elif events.any():
+            advice += f", or name the code of a failure, as in {_event_is(node, 1)}"
+        neither = rows[(events != 0) & (events != 1)]
+        evaluator.refuse(node, neither, "is neither 0 nor 1", f"{advice}.")
         if not events.any():
             raise InputError(
                 f"There are no failures at all: '{self.event}' is 0 in every row, so nothing can "
-                f"be estimated. {advice}"
+                f"be estimated. {advice}."
             )
         return np.asarray(events == 1)
 
@@ -217,5 +240,10 @@ class TypeII(Censoring):
         return Grouped(values, observed, groups)
 
 
+def _event_is(node: Node, code: str | float) -> str:
+    test = deparse(Call("==", (node, Constant(code, repr(code)))))
+    return f"event={json.dumps(test, ensure_ascii=False)}"
+
+
 def _equal(first: Floats, second: Floats, values: Floats) -> Bools:
-    return np.isclose(first, second, rtol=1e-12, atol=1e-7 * np.ptp(values))
+    return np.isclose(first, second, rtol=1e-15, atol=1e-7 * np.ptp(values))

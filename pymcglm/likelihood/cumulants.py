@@ -71,7 +71,7 @@ def _units(model: Model, theta: Floats, axes: Floats, curved: bool) -> Iterator[
     everyone = model.scheme.units()
     pieces = len(everyone) * max(model.size, 4) ** 2 // _ENTRIES_AT_ONCE + 1
     for rows in np.array_split(everyone, min(pieces, len(everyone))):
-        jets = model.location_jet(theta, rows), model.log_scale_jet(theta, rows)
+        jets = model.centred_jet(theta, rows), model.log_scale_jet(theta, rows)
         scale = np.exp(jets[1].value)
         first, second = np.empty((len(rows), 2, axes.shape[1])), None
         if curved and any(jet.hessian is not None for jet in jets):

@@ -28,7 +28,7 @@ def make_estimates(
     residual_df = float(len(problem.rows) - len(model.location.index))
     estimates = Estimates(
         parameters=problem.parameters,
-        values=problem.transform @ theta,
+        values=problem.reported(theta),
         jacobian=problem.transform @ axes,
         covariance=covariance,
         covariance_label=f"inverse {'expected' if expected else 'observed'} information",

@@ -2,23 +2,24 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import ConvergenceWarning, check_choice, listing, suggests_keywords, warn
+from pymcglm._errors import ConvergenceWarning, check_choice, check_count, suggests_keywords, warn
 from pymcglm._threads import serial_blas
 from pymcglm.design.evaluate import UserFunctions
 from pymcglm.design.table import as_frame
 from pymcglm.likelihood.censoring import Censoring
+from pymcglm.likelihood.diagnosis import explain
 from pymcglm.likelihood.families import Family, read_family
 from pymcglm.likelihood.maximise import Maximum, maximise
-from pymcglm.likelihood.predictors import Linear
+from pymcglm.likelihood.model import MAX_ITER
 from pymcglm.likelihood.problem import EXTREMES, Problem, Statement, prepare, with_family
-from pymcglm.likelihood.ratio import STOPS
 from pymcglm.likelihood.result import LikelihoodResult
-from pymcglm.likelihood.start import check_identified, check_point, starting_point
+from pymcglm.likelihood.start import check_identified, starting_point
 
 
 @suggests_keywords
@@ -33,6 +34,7 @@ def symmetric(
     start: Mapping[str, float] | None = None,
     contrasts: Any = None,
     functions: UserFunctions | None = None,
+    max_iter: int = MAX_ITER,
 ) -> LikelihoodResult:
     """Fit y = mu + sqrt(phi) z by maximum likelihood, where z has a symmetric distribution.
 
@@ -53,6 +55,8 @@ def symmetric(
         The parameters of the nonlinear formulas, with their starting values.
     contrasts, functions
         As for `mcglm`.
+    max_iter : int
+        The most Newton steps in one search, here and in the fits that tests and intervals make.
 
     Examples
     --------
@@ -64,7 +68,7 @@ def symmetric(
     """
     read_family(family)
     rest = link, dispersion, dispersion_link, copy.copy(start), None, copy.deepcopy(contrasts)
-    return _fit(Statement(formula, as_frame(data), family, *rest, functions))
+    return _fit(Statement(formula, as_frame(data), family, *rest, functions), max_iter)
 
 
 @suggests_keywords
@@ -80,6 +84,7 @@ def gumbel(
     start: Mapping[str, float] | None = None,
     contrasts: Any = None,
     functions: UserFunctions | None = None,
+    max_iter: int = MAX_ITER,
 ) -> LikelihoodResult:
     """Fit y = mu + phi z by maximum likelihood, where z is Gumbel: log(time) of a Weibull time.
 
@@ -88,7 +93,7 @@ def gumbel(
     censoring : TypeI, TypeII or RightCensored, optional
     extreme : {"minima", "maxima"}
         Maxima are the mirror image, so with them `TypeI` and `TypeII` censor from below.
-    formula, data, link, dispersion, dispersion_link, start, contrasts, functions
+    formula, data, link, dispersion, dispersion_link, start, contrasts, functions, max_iter
         As for `symmetric`.
 
     Examples
@@ -102,10 +107,11 @@ def gumbel(
     check_choice("extreme", extreme, EXTREMES)
     censoring, contrasts = copy.deepcopy((censoring, contrasts))
     rest = link, dispersion, dispersion_link, copy.copy(start), censoring, contrasts
-    return _fit(Statement(formula, as_frame(data), extreme, *rest, functions))
+    return _fit(Statement(formula, as_frame(data), extreme, *rest, functions), max_iter)
 
 
-def _fit(statement: Statement) -> LikelihoodResult:
+def _fit(statement: Statement, max_iter: int) -> LikelihoodResult:
+    statement = replace(statement, max_iter=check_count("max_iter", max_iter), centre=True)
     with serial_blas:
         return fit_problem(statement, prepare(statement))
 
@@ -114,19 +120,19 @@ def fit_problem(statement: Statement, problem: Problem) -> LikelihoodResult:
     with serial_blas:
         if problem.model.family._profiled:
             problem = with_family(problem, _profile_shape(problem))
-        maximum = _maximum(problem)
-        failure = _explain(problem, maximum)
+        start = starting_point(problem)
+        maximum = _maximum(problem, start)
+        failure = explain(problem, start, maximum)
         result = LikelihoodResult(statement, problem, maximum, failure)
     if failure:
         warn(f"The fit did not converge. {failure}", ConvergenceWarning)
     return result
 
 
-def _maximum(problem: Problem) -> Maximum:
-    start = starting_point(problem)
+def _maximum(problem: Problem, start: Floats) -> Maximum:
     maximum = maximise(problem.model, start)
     if not np.isnan(problem.given).all() and maximum.stop != "collapsed":
-        check_identified(problem, check_point(problem, maximum.theta, "At the estimate"))
+        check_identified(problem, maximum.theta)
     return maximum
 
 
@@ -136,9 +142,13 @@ def _profile_shape(problem: Problem) -> Family:
     family = problem.model.family
     assert family._shape is not None
     name, low, high = family._shape
+    cut_short: list[float] = []
 
     def deviance(shape: float) -> float:
-        best = _maximum(with_family(problem, family._with_shape(float(shape))))
+        shaped = with_family(problem, family._with_shape(float(shape)))
+        best = _maximum(shaped, starting_point(shaped))
+        if best.stop == "limit":
+            cut_short.append(shape)
         return -best.loglik if best.stop == "converged" else 1e100
 
     grid = np.geomspace(low, high, 12) if low > 0 else np.linspace(low, high, 12)
@@ -147,57 +157,14 @@ def _profile_shape(problem: Problem) -> Family:
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     refined = minimize_scalar(deviance, bounds=bounds, method="bounded")
     shape = float(refined.x if refined.fun < values[best] else grid[best])
-    if shape in (grid[0], grid[-1]):
+    if cut_short:
+        warn(
+            f"The profile likelihood of {name} leaves out {len(cut_short)} values, such as "
+            f"{cut_short[0]:.3g}, whose fits reached the iteration limit. Raise max_iter."
+        )
+    elif shape in (grid[0], grid[-1]):
         warn(
             f"The profile likelihood of {name} is highest at {shape:g}, the end of the range "
             f"searched ({low:g} to {high:g}). Another family may suit better."
         )
     return family._with_shape(shape)
-
-
-def _collapsible_row(problem: Problem, theta: Floats) -> int | None:
-    """A row among some that have a dispersion to themselves, and that the location can fit.
-
-    Their dispersion can then shrink to nothing, so any maximum that was found is only local.
-    """
-    model = problem.model
-    if not isinstance(model.dispersion, Linear) or len(model.dispersion.index) == 1:
-        return None
-    basis = model.dispersion.source.basis
-    leverage = np.sum(basis**2, axis=1) / len(basis)
-    candidates = np.flatnonzero(leverage > 0.999 / len(model.location.index))
-    gradient = model.location.jet(theta, candidates).gradient
-    for row in candidates:
-        alike = np.abs(basis[candidates] - basis[row]).max(axis=1) < 1e-8
-        count, observed = alike.sum(), model.scheme.observed[candidates[alike]].all()
-        own = count * leverage[row] > 1 - 1e-8
-        if own and observed and np.linalg.matrix_rank(gradient[alike], rtol=1e-9) == count:
-            return int(row)
-    return None
-
-
-def _explain(problem: Problem, maximum: Maximum) -> str | None:
-    row = _collapsible_row(problem, maximum.theta)
-    if maximum.stop == "collapsed":
-        row = int(np.argmin(problem.model.location_and_scale(maximum.theta)[1]))
-    if row is not None:
-        return (
-            "The likelihood is unbounded: the location can fit the row at index "
-            f"{problem.evaluator.frame.index[problem.rows[row]]} exactly, and the dispersion can "
-            "collapse there. Simplify the dispersion, or use a family with lighter tails."
-        )
-    if maximum.stop == "converged":
-        return None
-    cause = STOPS[maximum.stop].capitalize()
-    if maximum.step is None:
-        return f"{cause}. Try other start values."
-    moves = check_point(problem, maximum.theta, "At the last step").moves
-    if maximum.stop == "diverging" and problem.model.is_linear:
-        moves = np.eye(problem.model.size)  # on the link scale, where the effect has not faded
-    effects = np.linalg.norm(moves @ np.linalg.inv(problem.transform), axis=0)
-    sizes = np.abs(problem.transform @ maximum.step) * effects
-    moving = listing(np.array(problem.names())[sizes >= 0.1 * sizes.max()])
-    return (
-        f"{cause}, and {moving} kept moving. Look for a level with no failures, or with a mean "
-        "that the predictor cannot reach; try other start values; or simplify the model."
-    )

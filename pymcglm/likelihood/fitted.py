@@ -46,7 +46,7 @@ def prediction(model: Model, theta: Floats, what: str | float) -> tuple[Floats, 
         jet = model.location.jet(theta) if what == "link" else model.location_jet(theta)
         gradient = spread(jet.gradient, model.location.index, model.size)
         if isinstance(what, str):
-            return jet.value, gradient
+            return jet.value + model.scheme.origin * (what == "link"), gradient
         log_scale, sign = model.log_scale_jet(theta), model.family._sign
         check_dispersion(model, np.exp(log_scale.value))
     z = model.family._quantile(np.array([what if sign > 0 else 1 - what]))
@@ -93,8 +93,8 @@ def is_weibull(model: Model) -> bool:
 
 def residuals(model: Model, theta: Floats, kind: str, seed: Any) -> Floats:
     check_choice("kind of residual", kind, ["raw", "standardized", "quantile"])
-    (mean, scale), scheme, sign = model.location_and_scale(theta), model.scheme, model.family._sign
-    raw = scheme.values - mean
+    scale, scheme, sign = model.location_and_scale(theta)[1], model.scheme, model.family._sign
+    raw = model.residuals(theta)
     if kind != "quantile":
         return raw if kind == "raw" else raw / scale
     below, above = model.family._below_and_above(sign * raw / scale)

@@ -6,14 +6,15 @@ import numpy as np
 
 from pymcglm._errors import InputError
 from pymcglm.likelihood.censoring import Scheme
+from pymcglm.likelihood.centring import centred
 from pymcglm.likelihood.families import Normal
 from pymcglm.likelihood.links import read_link
 from pymcglm.likelihood.lr_tables import Tester
-from pymcglm.likelihood.maximise import maximise
+from pymcglm.likelihood.maximise import STOPS, maximise
 from pymcglm.likelihood.model import Model
 from pymcglm.likelihood.predictors import Linear
 from pymcglm.likelihood.problem import DISPERSION_PREFIX, Problem
-from pymcglm.likelihood.ratio import STOPS, Correction
+from pymcglm.likelihood.ratio import Correction
 from pymcglm.moments import model as moments
 from pymcglm.moments.problem import Fitted
 
@@ -62,6 +63,7 @@ def normal_tester(fitted: Fitted, how: Correction) -> Tester:
         for each in fitted.problem.parameters
     ]
     transform = fitted.problem.layout.jacobian(fitted.theta)
+    model, shift = centred(model, fitted.theta)
     problem = Problem(
         model,
         outcome.name,
@@ -70,8 +72,10 @@ def normal_tester(fitted: Fitted, how: Correction) -> Tester:
         source.evaluator,
         source.rows,
         np.full(size, np.nan),
+        shift,
     )
-    maximum = maximise(model, fitted.theta)
+    reported = fitted.problem.layout.reported(fitted.theta)
+    maximum = maximise(model, np.linalg.solve(transform, reported - shift))
     if maximum.stop != "converged":
         raise InputError(f"There is no likelihood ratio test, because {STOPS[maximum.stop]}.")
     units = np.sqrt(np.abs(np.diag(transform @ fitted.covariance @ transform.T)))

@@ -22,6 +22,10 @@ from pymcglm.likelihood.ratio import Correction, Ratio, Restricted, likelihood_r
 
 _METHODS = {
     "bartlett": "p_value is that of the statistic over its Bartlett factor, found under the null.",
+    "bartlett_linear": (
+        "p_value is that of the statistic times 1 - d, where 1 + d is its Bartlett factor, found "
+        "under the null."
+    ),
     "bootstrap": "p_value is that of the statistic over its mean in data simulated under the null.",
     "none": "No correction.",
 }
@@ -37,7 +41,7 @@ class LRTest(TestResult):
 
     @property
     def corrected_statistic(self) -> float:
-        """The statistic divided by the factor."""
+        """The statistic divided by the factor 1 + d; with "bartlett_linear", times 1 - d."""
         return float(self.frame["corrected_statistic"].iloc[0])
 
     @property
@@ -123,7 +127,7 @@ class Tester:
 
         check_level(level)
         name, row = self.problem.names()[position], np.eye(self.problem.model.size)[[position]]
-        estimate = float(self.problem.transform[position] @ self.maximum.theta)
+        estimate = float(self.problem.reported(self.maximum.theta)[position])
         reach, error = -special.ndtri((1 - level) / 2), self.units[position]
 
         def excess(errors: float) -> float:
@@ -133,7 +137,7 @@ class Tester:
             ratio = self.ratio(row, np.array([value]), f"{name} = {value:g}")
             if ratio.doubt:
                 raise InputError(ratio.doubt)
-            return float(np.sqrt(ratio.statistic / ratio.factor) - reach)
+            return float(np.sqrt(ratio.statistic * ratio.multiplier) - reach)
 
         def end(side: float) -> float:
             inside, stride, cause = 0.0, side * reach, ""

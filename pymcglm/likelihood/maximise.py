@@ -13,9 +13,19 @@ from pymcglm.likelihood.sign_search import promising_moves
 
 Stop = Literal["converged", "collapsed", "diverging", "stuck", "limit", "invalid"]
 
-MAX_ITER = 300
+STOPS = {
+    "collapsed": "the likelihood is unbounded, with the dispersion collapsing on some rows",
+    "diverging": "the likelihood has no finite maximum",
+    "stuck": "no step could raise the likelihood",
+    "limit": "it reached the iteration limit",
+    "invalid": "its start has no likelihood",
+}
+
 _TOL = 1e-9  # in standard errors
-_ROUNDING_FLOOR = 1e-5
+_ROUNDING_FLOOR = 1e-5  # steps this short that stop shrinking are rounding error
+_COARSEST_FLOOR = 0.5
+_GRAIN = 8 * np.finfo(float).eps  # the relative error of a computed mean
+_PATIENCE = 10  # steps that gain nothing
 _COLLAPSED = np.log(1e-7)
 _SMOOTHING = np.logspace(0, -9, 10)
 
@@ -74,8 +84,7 @@ def _other_signs(model: Model, theta: Floats, free: Floats) -> list[Floats]:
     moving = sizes > 0.7
     if not moving.any():
         return []
-    mean, scale = model.location_and_scale(theta)
-    z, widen = (model.scheme.values - mean) / scale, axes @ of_scale.sum(axis=0)
+    z, widen = model.residuals(theta) / np.exp(point.log_scale), axes @ of_scale.sum(axis=0)
     shift = axes @ turn[moving].T / sizes[moving]
     return [
         theta + shift @ move + widen * np.log(square / np.mean(z**2)) / 2
@@ -103,7 +112,8 @@ def _newton(model: Model, theta: Floats, free: Floats, smoothing: float, tol: fl
     typical, rows = np.median(point.log_scale), len(point.log_scale)
     stop: Stop = "limit"
     step, previous, iteration = None, np.inf, 0
-    for iteration in range(MAX_ITER):  # noqa: B007 - reported after the loop
+    highest, last_gain = point.loglik, 0
+    for iteration in range(model.max_iter + 1):
         if point.log_scale.min() < typical + _COLLAPSED and _collapsed(model, point):
             stop = "collapsed"
             break
@@ -117,7 +127,9 @@ def _newton(model: Model, theta: Floats, free: Floats, smoothing: float, tol: fl
         slopes = point.score @ axes @ turn
         step, distance = axes @ (turn @ (slopes / bends)), np.sqrt(slopes @ (slopes / bends))
         moves = np.abs(point.moves @ step)
-        stalled = previous / 2 < distance < _ROUNDING_FLOOR
+        # Residuals far smaller than the responses have few digits, and so has the likelihood.
+        noise = min(_GRAIN * float(np.sqrt(point.height @ point.height)), _COARSEST_FLOOR)
+        stalled = previous / 2 < distance < max(_ROUNDING_FLOOR, noise)
         if distance < tol or stalled:
             # Under a likelihood that only levels off, the gain vanishes but the steps do not.
             flat = moves.max() > 0.05 and not model.family._rough
@@ -126,17 +138,23 @@ def _newton(model: Model, theta: Floats, free: Floats, smoothing: float, tol: fl
                 break
             step = axes @ turn[:, 0]  # a saddle, as symmetric data can give: leave it
             stop, distance = "limit", 0.0
+        if iteration == model.max_iter:
+            break
         previous = distance
         length = min(1.0, 3 / max(moves[rows:].max(), 1e-300))
-        if (moved := _uphill(model, point, length * step, smoothing)) is None:
-            stop = "converged" if distance < 1e-4 and (concave or model.family._rough) else "stuck"
+        moved = _uphill(model, point, length * step, smoothing, noise)
+        if moved is not None and moved.loglik > highest:
+            highest, last_gain = moved.loglik, iteration
+        if moved is None or iteration > last_gain + _PATIENCE:
+            near = distance < max(1e-4, noise)
+            stop = "converged" if near and (concave or model.family._rough) else "stuck"
             break
         point = moved
     if stop == "converged" and step is not None and axes is not None:
         faded = _faded_direction(model, point, step, axes, smoothing)
         if faded is not None:
             stop, step = "diverging", faded
-    if stop != "converged" and _collapsed(model, point):
+    if _lost_in_rounding(model, point) or (stop != "converged" and _collapsed(model, point)):
         stop = "collapsed"
     return Maximum(point.theta, point.loglik, stop, iteration, step)
 
@@ -161,17 +179,25 @@ def _faded_direction(
     return axes @ turn[:, -1] if squares[-1] > 0.05**2 else None
 
 
+def _lost_in_rounding(model: Model, point: Point) -> bool:
+    """Rounding errors can stop a collapse, and make it look like a maximum."""
+    finest = np.log(np.spacing(abs(model.scheme.origin))) - np.log(2)
+    return bool(_GRAIN * point.height.max() > 1 or point.log_scale.min() < finest)
+
+
 def _collapsed(model: Model, point: Point) -> bool:
     """A scale has shrunk to nothing beside the others, or beside the data's own rounding."""
-    lowest, values = point.log_scale.min(), model.scheme.values
+    lowest, values = point.log_scale.min(), model.scheme.centred
     beside_others = lowest < point.log_scale.max() + _COLLAPSED / 2 * (
         1 + model.family._scale_power
     )
     return bool(beside_others or np.exp(lowest) < 1e-11 * np.abs(values).max())
 
 
-def _uphill(model: Model, point: Point, step: Floats, smoothing: float) -> Point | None:
-    rounding = 1e-14 * (abs(point.loglik) + len(point.log_scale))
+def _uphill(
+    model: Model, point: Point, step: Floats, smoothing: float, noise: float
+) -> Point | None:
+    rounding = noise + 1e-14 * (abs(point.loglik) + len(point.log_scale))
     for _ in range(60):
         trial, gain = model.evaluate(point.theta + step, smoothing), point.score @ step
         if trial is not None and trial.loglik >= point.loglik + 1e-4 * gain - rounding:

@@ -12,6 +12,8 @@ from pymcglm.likelihood.links import SmoothLink
 from pymcglm.likelihood.predictors import Linear, Part, Rows, spread, through
 from pymcglm.likelihood.symbolic import Jet
 
+MAX_ITER = 300
+
 
 @dataclass(frozen=True)
 class Point:
@@ -21,6 +23,7 @@ class Point:
     curvature: Floats  # minus the Hessian
     moves: Floats  # (2 n, p): the gradients of mu / scale and of log(scale)
     log_scale: Floats
+    height: Floats  # |mu| / scale
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,14 @@ class Model:
     dispersion: Part
     dispersion_link: SmoothLink
     size: int
+    max_iter: int = MAX_ITER
 
     def location_jet(self, theta: Floats, rows: Rows = slice(None)) -> Jet:
+        jet = self.centred_jet(theta, rows)
+        return replace(jet, value=jet.value + self.scheme.origin)
+
+    def centred_jet(self, theta: Floats, rows: Rows = slice(None)) -> Jet:
+        """The location, measured from the scheme's origin."""
         eta = self.location.jet(theta, rows)
         return through(eta, *self.link.inverse(eta.value))
 
@@ -54,10 +63,17 @@ class Model:
     def is_linear(self) -> bool:
         return isinstance(self.location, Linear) and isinstance(self.dispersion, Linear)
 
+    def _centred_location(self, theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.link.inverse(self.location.jet(theta).value)[0]
+
+    def residuals(self, theta: Floats) -> Floats:
+        return self.scheme.centred - self._centred_location(theta)
+
     def location_and_scale(self, theta: Floats) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            mean = self.link.inverse(self.location.jet(theta).value)[0]
-            return mean, np.exp(self._log_scale(self.dispersion.jet(theta).value)[0])
+            scale = np.exp(self._log_scale(self.dispersion.jet(theta).value)[0])
+        return self._centred_location(theta) + self.scheme.origin, scale
 
     def simulated(self, theta: Floats, rng: np.random.Generator) -> "Model":
         """The same model, with responses drawn from it and censored by its design."""
@@ -77,7 +93,7 @@ class Model:
         mean, mean_slope, mean_bend = self.link.inverse(etas[0].value)
         log_scale, scale_slope, scale_bend = self._log_scale(etas[1].value)
         per_mean = self.family._sign * np.exp(-log_scale)
-        z, observed = (self.scheme.values - mean) * per_mean, self.scheme.observed
+        z, observed = (self.scheme.centred - mean) * per_mean, self.scheme.observed
         h, h1, h2 = self._log_terms(z, smoothing)
         first = -h1, -observed.astype(float) - z * h1
         mixed = h1 + z * h2
@@ -96,7 +112,8 @@ class Model:
         hessian += ((of_mean + of_scale * z) * mixed) @ moves[1]
         score = of_mean @ first[0] + of_scale @ first[1]
         loglik = float(h.sum() - log_scale @ observed)
-        return Point(theta, loglik, score, -hessian, np.concatenate(moves), log_scale)
+        height = np.abs(mean * per_mean)
+        return Point(theta, loglik, score, -hessian, np.concatenate(moves), log_scale, height)
 
     def _log_terms(self, z: Floats, smoothing: float) -> Derivatives:
         terms, observed = self.family._log_density(z, smoothing), self.scheme.observed

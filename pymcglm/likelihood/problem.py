@@ -16,10 +16,11 @@ from pymcglm.design.matrix import check_contrast_names
 from pymcglm.design.syntax import Node, names_in
 from pymcglm.inference.parameters import Parameter
 from pymcglm.likelihood.censoring import Censoring, Grouped, Scheme
+from pymcglm.likelihood.centring import centred
 from pymcglm.likelihood.extreme_value import Maxima, Minima
 from pymcglm.likelihood.families import Family, read_family
 from pymcglm.likelihood.links import read_link
-from pymcglm.likelihood.model import Model
+from pymcglm.likelihood.model import MAX_ITER, Model
 from pymcglm.likelihood.predictors import Linear, Nonlinear, Part
 from pymcglm.likelihood.symbolic import Expression
 from pymcglm.moments.outcome import response_name
@@ -41,6 +42,8 @@ class Statement:
     contrasts: Any
     functions: UserFunctions | None
     old_rules: OldRules | None = field(default=None, kw_only=True)
+    max_iter: int = MAX_ITER
+    centre: bool = False  # fits stored in format 1 measure their working parameters from zero
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,14 @@ class Problem:
     model: Model
     response: str
     parameters: list[Parameter]
-    transform: Floats  # reported parameters = transform @ working ones
+    transform: Floats  # reported parameters = transform @ working ones + shift
     evaluator: Evaluator
     rows: Ints
     given: Floats  # the user's start, with NaN for the linear coefficients
+    shift: Floats
+
+    def reported(self, theta: Floats) -> Floats:
+        return self.transform @ theta + self.shift
 
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
@@ -96,8 +103,11 @@ def prepare(statement: Statement) -> Problem:
         read_link(statement.link, "link"),
         read_link(statement.dispersion_link, "dispersion link"),
     )
-    model = Model(family, scheme, parts[0], links[0], parts[1], links[1], len(parameters))
-    return Problem(model, name, parameters, transform, evaluator, rows, given)
+    model = Model(
+        family, scheme, parts[0], links[0], parts[1], links[1], len(parameters), statement.max_iter
+    )
+    model, shift = centred(model, given) if statement.centre else (model, np.zeros(model.size))
+    return Problem(model, name, parameters, transform, evaluator, rows, given, shift)
 
 
 def _read_start(given: Any, sides: list[Node], evaluator: Evaluator) -> dict[str, float]:

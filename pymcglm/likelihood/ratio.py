@@ -1,7 +1,7 @@
 """Likelihood ratio tests between nested linear restrictions, with their corrections."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,15 @@ from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_choice
 from pymcglm._repeat import repeat
 from pymcglm.likelihood.cumulants import expansion
-from pymcglm.likelihood.maximise import Maximum, better, maximise
+from pymcglm.likelihood.maximise import STOPS, Maximum, better, maximise
 from pymcglm.likelihood.model import Model
 from pymcglm.likelihood.problem import Problem
 from pymcglm.likelihood.start import check_point
 
+BARTLETTS = "bartlett", "bartlett_linear"  # LR / (1 + d), and LR (1 - d)
 TRUSTED = 0.5, 2.0  # outside these, the next term of the expansion is as large as the first
 _OFTEN_LIBERAL = 1.2  # above this, simulated sizes of 5% tests pass 6.5%
 _ROUNDING = 1e-7
-
-STOPS = {
-    "collapsed": "the likelihood is unbounded, with the dispersion collapsing on some rows",
-    "diverging": "the likelihood has no finite maximum",
-    "stuck": "no step could raise the likelihood",
-    "limit": "it reached the iteration limit",
-    "invalid": "its start has no likelihood",
-}
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,7 @@ class Correction:
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("correction", self.kind, ["bartlett", "bootstrap", "none"])
+        check_choice("correction", self.kind, [*BARTLETTS, "bootstrap", "none"])
 
 
 @dataclass(frozen=True)
@@ -57,9 +50,16 @@ class Ratio:
     factor: float
     doubt: str | None = None  # why there is no corrected p-value
     remark: str | None = None
+    linear: bool = False
+
+    @property
+    def multiplier(self) -> float:
+        if self.linear:
+            return 2 - self.factor if self.factor < 2 else np.nan
+        return 1 / self.factor if self.factor > 0 else np.nan
 
     def record(self) -> dict[str, Any]:
-        corrected = self.statistic / self.factor if self.factor > 0 else np.nan
+        corrected = self.statistic * self.multiplier
         return {
             "df": self.df,
             "statistic": self.statistic,
@@ -84,7 +84,7 @@ def restrict(
     moves = check_point(problem, theta, "At the estimate").moves
     units = 1 / np.linalg.norm(moves, axis=0)
     axes = units[:, None] * np.linalg.inv(np.linalg.qr(moves * units, mode="r"))
-    rows = matrix @ problem.transform
+    rows, null = matrix @ problem.transform, null - matrix @ problem.shift
     basis, triangle = np.linalg.qr((rows @ axes).T, mode="complete")
     count = len(rows)
     # The shift that changes the fit least; the other parameters make up for the fixed ones.
@@ -100,7 +100,8 @@ def restrict(
     if best.stop == "invalid":
         check_point(problem, theta + direct, f"Under '{label}'")
     if best.stop != "converged":
-        raise InputError(f"The model cannot be fitted under '{label}': {STOPS[best.stop]}.")
+        advice = " Refit with a larger max_iter." * (best.stop == "limit")
+        raise InputError(f"The model cannot be fitted under '{label}': {STOPS[best.stop]}.{advice}")
     return Restricted(best, free)
 
 
@@ -145,19 +146,21 @@ def likelihood_ratio(model: Model, larger: Restricted, null: Restricted, how: Co
             "chi-square. Test another value."
         ) from None
     factor = 1 + (epsilons[0] - epsilons[1]) / df
-    if TRUSTED[0] <= factor <= TRUSTED[1]:
+    ratio = Ratio(statistic, df, factor, linear=how.kind == "bartlett_linear")
+    if all(TRUSTED[0] <= each <= TRUSTED[1] for each in (factor, ratio.multiplier)):
         if factor > _OFTEN_LIBERAL:
+            fault = "miss its level" if ratio.linear else "reject too often"
             remark = (
-                f"With a factor above {_OFTEN_LIBERAL}, the corrected test can still reject too "
-                "often. Check it with correction='bootstrap'."
+                f"With a factor above {_OFTEN_LIBERAL}, the corrected test can still {fault}. "
+                "Check it with correction='bootstrap'."
             )
-        return Ratio(statistic, df, factor, remark=remark)
+        return replace(ratio, remark=remark)
     doubt = (
         f"The Bartlett factor is {factor:.3g}, so far from 1 that the expansion is not to be "
         "trusted, and there is no corrected p-value. Use correction='bootstrap', or a smaller "
         "model."
     )
-    return Ratio(statistic, df, factor, doubt)
+    return replace(ratio, doubt=doubt)
 
 
 def simulated_statistic(

@@ -24,7 +24,7 @@ from pymcglm.likelihood.lr_tables import LRTest, Tester
 from pymcglm.likelihood.maximise import Maximum
 from pymcglm.likelihood.predictors import Linear
 from pymcglm.likelihood.problem import Problem, Statement, prepare, with_family
-from pymcglm.likelihood.ratio import Correction, why_no_expansion
+from pymcglm.likelihood.ratio import BARTLETTS, Correction, why_no_expansion
 from pymcglm.likelihood.summary import summarise
 from pymcglm.moments.storage import check_format
 
@@ -36,8 +36,9 @@ FORMAT = 1
 class LikelihoodResult(Result):
     """What `symmetric` and `gumbel` return. It keeps a copy of the data, and it pickles.
 
-    The likelihood ratio methods share these keywords: `correction` is "bartlett", "bootstrap" or
-    "none"; the bootstrap takes `draws`, `seed` and joblib's `n_jobs`.
+    The likelihood ratio methods share these keywords: `correction` is "bartlett" for LR / (1 + d),
+    "bartlett_linear" for LR (1 - d), "bootstrap" or "none"; the bootstrap takes
+    `draws`, `seed` and joblib's `n_jobs`.
     """
 
     def __init__(
@@ -264,12 +265,12 @@ class LikelihoodResult(Result):
         correction: str = "bartlett",
     ) -> pd.DataFrame:
         """Intervals that invert the corrected test, or the plain one with correction="none"."""
-        check_choice("correction", correction, ["bartlett", "none"])
+        check_choice("correction", correction, [*BARTLETTS, "none"])
         tester, index = (
             self._tester(correction, 1, None, None),
             ParameterIndex(self._problem.parameters),
         )
-        if correction == "bartlett" and (reason := why_no_expansion(self._model)):
+        if correction in BARTLETTS and (reason := why_no_expansion(self._model)):
             raise InputError(f"There is no correction, because {reason}. Use correction='none'.")
         names = [parameters] if isinstance(parameters, str) else parameters or self._problem.names()
         positions = [index.find(name) for name in names]

@@ -5,6 +5,7 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
 from pymcglm.design.rank import dependencies, describe_dependencies, triangular_factor
+from pymcglm.likelihood.curve import fit_curve
 from pymcglm.likelihood.extreme_value import Minima
 from pymcglm.likelihood.links import as_mean_link
 from pymcglm.likelihood.model import Model, Point
@@ -18,11 +19,11 @@ from pymcglm.structures.grouped import Identity
 
 
 def starting_point(problem: Problem) -> Floats:
-    model, theta = problem.model, np.nan_to_num(problem.given)
+    model, theta = problem.model, np.nan_to_num(problem.given - problem.shift)
     with np.errstate(all="ignore"):
         theta[model.location.index] = _least_squares(problem, theta)
-        residuals = model.scheme.values - model.location_and_scale(theta)[0]
-        if np.abs(residuals).max() <= 1e-11 * np.abs(model.scheme.values).max():
+        residuals = model.residuals(theta)
+        if np.sqrt(np.mean(residuals**2)) <= _rounding(problem, theta):
             raise InputError(
                 f"The formula fits '{problem.response}' exactly, so the dispersion collapses and "
                 "the likelihood is unbounded. Remove terms."
@@ -33,45 +34,35 @@ def starting_point(problem: Problem) -> Floats:
     return theta
 
 
+def _rounding(problem: Problem, theta: Floats) -> float:
+    """The size of the residuals that an exact fit leaves, from its data and from its terms."""
+    model, index = problem.model, problem.model.location.index
+    transform = problem.transform[np.ix_(index, index)]
+    columns = model.centred_jet(theta).gradient @ np.linalg.inv(transform)
+    terms = np.abs(columns) @ np.abs(transform @ theta[index])
+    computed = 1e-14 * np.abs(model.scheme.centred).max() + 2e-15 * terms.max()
+    computed = np.fmin(computed, 1e-11 * np.abs(model.scheme.values).max())
+    return float(computed + np.spacing(abs(model.scheme.origin)))
+
+
 def _least_squares(problem: Problem, theta: Floats) -> Floats:
     model, part = problem.model, problem.model.location
     if isinstance(part, Linear):
         link, plain = as_mean_link(model.link), COVARIANCE_LINKS["identity"]
         form = Form(link, VARIANCES["constant"], plain, np.zeros(0))
         outcome = Outcome(
-            problem.response, form, model.scheme.values, None, part.source, Identity(), [], None
+            problem.response, form, model.scheme.centred, None, part.source, Identity(), [], None
         )
         return fit_independent(outcome, None).working
-    from scipy.optimize import least_squares
-
     first = model.location_jet(theta)
     undefined = ~np.isfinite(first.value) | ~np.isfinite(first.gradient).all(axis=1)
     advice = "Give start values at which it has a value and a slope."
     problem.evaluator.refuse(
         part.expression.node, problem.rows[undefined], "is undefined at the start", advice
     )
-
-    def jet_at(own: Floats) -> tuple[Floats, Floats]:
-        trial = theta.copy()
-        trial[part.index] = own
-        jet = model.location_jet(trial)
-        return jet.value - model.scheme.values, np.nan_to_num(jet.gradient)
-
-    def residuals(own: Floats) -> Floats:
-        return jet_at(own)[0]
-
-    def gradient(own: Floats) -> Floats:
-        return jet_at(own)[1]
-
-    return least_squares(
-        residuals,
-        theta[part.index],
-        gradient,
-        x_scale="jac",
-        ftol=1e-4,
-        gtol=None,
-        max_nfev=200,
-    ).x
+    if problem.shift.any():  # the user's start need not hold the large constant
+        theta = theta + (problem.shift != 0) * model.residuals(theta).mean()
+    return fit_curve(model, theta)
 
 
 def _one_dispersion(model: Model, part: Linear, residuals: Floats) -> Floats:
@@ -107,9 +98,20 @@ def check_point(problem: Problem, theta: Floats, where: str) -> Point:
     return point
 
 
-def check_identified(problem: Problem, point: Point) -> None:
-    if found := dependencies(triangular_factor(point.moves), problem.names()):
+def check_identified(problem: Problem, theta: Floats) -> None:
+    def repeated(at: Floats) -> dict[str, list[str]]:
+        moves = check_point(problem, at, "At the estimate").moves
+        return dependencies(triangular_factor(moves), problem.names())
+
+    if not (found := repeated(theta)):
+        return
+    effects = f"in its effect on the fit, {describe_dependencies(found, 'is nothing')}"
+    given = np.where(np.isnan(problem.given), theta, problem.given - problem.shift)
+    if problem.model.evaluate(given, 1.0) is not None and not repeated(given):
         raise InputError(
-            "The parameters are not identified: in its effect on the fit, "
-            f"{describe_dependencies(found, 'is nothing')}. Remove one, or change the start."
+            f"From this start, the search came to values that are not identified: {effects}. "
+            "Try other start values, or a simpler formula."
         )
+    raise InputError(
+        f"The parameters are not identified: {effects}. Remove one, or change the start."
+    )

@@ -4,6 +4,7 @@ sympy receives a tree built from listed functions and our own symbols, never the
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError, unknown
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, names_in
 
@@ -35,6 +36,14 @@ class Expression:
     def inputs(self) -> list[Node]:
         """The largest parts that hold no parameter. They are computed from the data as usual."""
         return _compile(self.node, self.parameters)[0]
+
+    def intercepts(self) -> Bools:
+        """Marks one parameter or two that together shift the curve, as two asymptotes do."""
+        slopes, marks = _compile(self.node, self.parameters)[2], np.arange(len(self.parameters))
+        for chosen in [*itertools.combinations(marks, 1), *itertools.combinations(marks, 2)]:
+            if sum(slopes[j] for j in chosen) == 1:
+                return np.isin(marks, chosen)
+        return marks < 0
 
     def jet(self, parameters: Sequence[Any], inputs: Sequence[Floats], size: int) -> Jet:
         function, count = _compile(self.node, self.parameters)[1], len(self.parameters)
@@ -98,7 +107,7 @@ def _functions(sympy: Any) -> dict[tuple[str, int], Any]:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any]:
+def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any, list[Any]]:
     import sympy
 
     functions = _functions(sympy)
@@ -139,4 +148,4 @@ def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any]:
     function = sympy.lambdify(
         arguments, [expression, *gradient, *hessian], modules, cse=lambda e: sympy.cse(e, names)
     )
-    return list(inputs), function
+    return list(inputs), function, gradient

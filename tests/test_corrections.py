@@ -228,3 +228,59 @@ def test_rochas_bearings():
     )
     assert_allclose(fit.params, [0.8188506, -12.9572220, 0.9376049], rtol=1e-5)
     assert_allclose(fit.corrected_params()["log(stress)"], -12.99152, rtol=1e-5)
+
+
+def aubin_and_cordeiro(x, w, h, h1, h2):
+    """Their equations (7) to (9), with the Q that the last term of (9) lacks in print."""
+    p, q, inverse, one = np.diag(h1 / h), np.diag(h2 / h), np.diag(1 / h), np.ones(len(h))
+    a = w @ np.linalg.solve(w.T @ p @ p @ w, w.T)
+    b = x @ np.linalg.solve(x.T @ inverse @ x, x.T)
+    ad, bd, p2 = np.diag(np.diag(a)), np.diag(np.diag(b)), p @ p
+    f = (
+        -np.trace(ad @ ad @ (-q @ q + 8 * p2 @ q - 6 * p2 @ p2)) / 2
+        + one @ p @ (4 * p2 @ a**3 @ (3 * q - 2 * p2) - 3 * q @ a**3 @ q) @ p @ one / 3
+        + one @ p @ q @ ad @ a @ ad @ q @ p @ one / 2
+    )
+    g = (
+        np.trace(ad @ bd @ inverse @ (2 * p2 - q))
+        - one @ p @ inverse @ (b**2 * a) @ inverse @ p @ one
+        + one @ p @ inverse @ bd @ a @ bd @ inverse @ p @ one / 2
+        + one @ p @ q @ ad @ a @ bd @ inverse @ p @ one
+    )
+    return f + g
+
+
+@pytest.mark.parametrize(
+    ("link", "variance"),
+    [
+        ("log", lambda r: (np.exp(r), np.exp(r), np.exp(r))),
+        ("identity", lambda r: (r, 1 + 0 * r, 0 * r)),
+        ("sqrt", lambda r: (r**2, 2 * r, 2 + 0 * r)),
+        (0.25, lambda r: (r**4, 4 * r**3, 12 * r**2)),
+    ],
+)
+def test_the_factor_equals_aubin_and_cordeiros_formula(link, variance):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.uniform(0, 2, (80, 4)), columns=["x1", "x2", "w1", "w2"])
+    data = data.assign(one=1, y=data["x1"] + (2 + data["w1"]) * rng.normal(size=80))
+    x, w = data[["one", "x1", "x2"]].to_numpy(), data[["one", "w1", "w2"]].to_numpy()
+    null = symmetric("y ~ x1", data, dispersion="~ w1", dispersion_link=link)
+    h = variance(w[:, :2] @ null.params.to_numpy()[2:])
+    d = (aubin_and_cordeiro(x, w, *h) - aubin_and_cordeiro(x[:, :2], w[:, :2], *h)) / 2
+    fit = symmetric("y ~ x1 + x2", data, dispersion="~ w1 + w2", dispersion_link=link)
+    assert_allclose(fit.lr_test({"x2": 0, "phi:w2": 0}).bartlett_factor - 1, d, rtol=1e-8)
+
+
+def test_britos_second_statistic(data):
+    fit, how = symmetric("y ~ x + u + g", data), {"correction": "bartlett_linear"}
+    test, d = fit.lr_test({"gb": 0, "gc": 0}, **how), (2 * 5 - 2 + 2) / (2 * 30)
+    assert_allclose(test.bartlett_factor, 1 + d)
+    assert_allclose(test.corrected_statistic, test.statistic * (1 - d))
+    assert_allclose(test.pvalue, stats.chi2.sf(test.statistic * (1 - d), 2))
+    assert_allclose(fit.lr_anova(**how).frame["p_value"].iloc[-1], test.pvalue)
+    moments = pm.mcglm("y ~ x + u + g", data)
+    assert_allclose(moments.lr_test({"gb": 0, "gc": 0}, **how).pvalue, test.pvalue)
+    for end in fit.lr_conf_int("x", **how).iloc[0]:
+        assert_allclose(fit.lr_test({"x": end}, **how).pvalue, 0.05, rtol=1e-6)
+    with pytest.warns(FitWarning, match="not to be trusted"):  # d = 4.5 / 7
+        assert np.isnan(symmetric("y ~ poly(x, 3)", data[:7]).lr_test("beta11 = 0", **how).pvalue)

@@ -139,6 +139,14 @@ def test_max_iter_governs_the_restricted_fits_of_a_stored_fit(data):
     assert symmetric("y ~ x", data).lr_test("x = 1e6").pvalue < 1e-9
 
 
+def test_a_laplace_curve_that_straightens_for_ever_does_not_converge():
+    x = np.linspace(0, 4, 15)
+    data = {"x": x, "y": x + x**2 / 20 + 0.05 * np.cos(9 * x)}
+    start = {"a": 9, "b": -9, "k": 0.1}
+    with pytest.warns(ConvergenceWarning):
+        symmetric("y ~ a + b * exp(-k * x)", data, start=start, family="laplace", max_iter=100)
+
+
 def test_advice_names_only_what_the_model_has(data):
     with pytest.warns(ConvergenceWarning, match="log link cannot reach") as caught:
         symmetric("y - 5 * (g == 'c') ~ g", data, link="log")

@@ -11,9 +11,12 @@ import pytest
 
 import pymcglm as pm
 from pymcglm.rcompat import bridge
+from validation import nist
 from validation.__main__ import main
 from validation.recorded import COMMITTED, check_likelihood, check_mcglm
 from validation.saved import read_cases, read_data
+from validation.studies.likelihood import size_verdict
+from validation.studies.wald_limits import grid_verdict
 
 CASES = {
     f"{kind}/{name}": (check, case)
@@ -54,6 +57,49 @@ def test_a_study_saves_its_table_and_plot(tmp_path):
     assert table["n"].tolist() == [10, 20, 30] * 2
     assert (table["size"] <= table["size_plain"]).all()
     assert (tmp_path / "censored.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize(
+    ("cell", "size", "failed", "passes"),
+    [
+        (("log link", 20), 12.1, 0, True),
+        (("log link", 20), 5.0, 0, False),
+        (("log link", 20), 15.0, 0, False),
+        (("log link", 20), 12.1, 100, False),
+        (("log link", 60), 5.5, 0, True),
+        (("log link", 60), 7.0, 0, False),
+        (("lambda = 1", 10), float("nan"), 3977, True),
+        (("lambda = 1", 10), float("nan"), 3800, False),
+        (("lambda = 1", 10), float("nan"), 4000, False),
+    ],
+)
+def test_a_known_limit_fails_if_it_moves_either_way(cell, size, failed, passes):
+    assert size_verdict(cell, size, 4000 - failed, failed, 4000).startswith("OFF") != passes
+
+
+@pytest.mark.parametrize(("size", "passes"), [(3, False), (10, True), (19, False)])
+def test_the_wald_grid_is_judged_too(size, passes):
+    row = {"response": "normal", "rows": "independent", "n": 50, "parameter": "tau", "size": size}
+    row |= {"convention": "exact", "power": 15, "failed": 0}
+    assert grid_verdict(row, 500).startswith("OFF") != passes
+
+
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [
+        *[(name, "start1") for name in ("Bennett5", "MGH17", "Lanczos1")],
+        *[(name, "symmetric") for name in ("SmLs07", "Filip", "Wampler1")],
+        ("Longley", "mcglm"),
+    ],
+)
+def test_nist_s_hardest_problems(name, way):
+    outcome = nist.check(name, way)
+    assert outcome.verdict == "agrees", outcome
+
+
+def test_a_changed_certified_value_disagrees(monkeypatch):
+    monkeypatch.setitem(nist.PROBLEMS["Norris"]["certified"], "B1", 1.00212)
+    assert nist.check("Norris", "symmetric").verdict == "DISAGREES"
 
 
 def test_without_rpy2_the_crosscheck_says_what_to_install(monkeypatch, trial):

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from pymcglm.rcompat.bridge import MissingR
+from validation.nist import check_all
 from validation.outcomes import report
 from validation.recorded import COMMITTED, check_folder
 
@@ -26,6 +27,7 @@ def main(arguments: list[str] | None = None) -> int:
         commands.add_parser(name, help=about).add_argument(
             "folder", nargs="?", type=Path, default=COMMITTED
         )
+    commands.add_parser("nist", help="fit NIST's reference problems, with certified answers")
     studies = commands.add_parser("studies", help="run the seeded simulation studies")
     studies.add_argument(
         "names",
@@ -42,6 +44,8 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if options.command == "recorded":
         return report(check_folder(options.folder))
+    if options.command == "nist":
+        return report(check_all())
     if options.command == "studies":
         from validation.studies.run import run_studies
 

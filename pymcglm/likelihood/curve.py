@@ -19,14 +19,19 @@ def fit_curve(model: Model, theta: Floats) -> Floats:
         trial = theta.copy()
         trial[index] = own
         jet = model.centred_jet(trial)
-        gradient = np.nan_to_num(jet.gradient, posinf=0, neginf=0)
-        return jet.value - model.scheme.centred, gradient
+        return jet.value - model.scheme.centred, np.nan_to_num(jet.gradient, posinf=0, neginf=0)
+
+    def residuals(own: Floats) -> Floats:
+        return misfit(tuple(own))[0]
+
+    def gradient(own: Floats) -> Floats:
+        return misfit(tuple(own))[1]
 
     def search(least_gain: float, evaluations: int) -> Floats:
         return least_squares(
-            lambda own: misfit(tuple(own))[0],
+            residuals,
             theta[index],
-            lambda own: misfit(tuple(own))[1],
+            gradient,
             x_scale="jac",
             ftol=least_gain,
             xtol=1e-15,
@@ -35,7 +40,7 @@ def fit_curve(model: Model, theta: Floats) -> Floats:
         ).x
 
     quick = search(1e-4, 200)
-    if _share_left(*misfit(tuple(quick))) < 1e-4:
+    if (quick == theta[index]).all() or _share_left(*misfit(tuple(quick))) < 1e-4:
         return quick
     # A plateau or a curved valley takes patience. But a curve with no best fit would run on
     # to where the likelihood can no longer tell which parameter is at fault.

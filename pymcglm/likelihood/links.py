@@ -1,7 +1,10 @@
 """Links for a location or a dispersion, with the second derivative that the corrections need."""
 
+import math
 import numbers
+import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,12 +91,14 @@ class ExpressionLink:
 SmoothLink = PowerLink | ExpressionLink
 
 
+def is_finite_number(value: Any) -> bool:
+    if isinstance(value, int):  # which may be too large for a float
+        return abs(value) <= sys.float_info.max
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
 def read_link(given: str | float, role: str) -> SmoothLink:
-    if (
-        isinstance(given, numbers.Real)
-        and not isinstance(given, bool)
-        and np.isfinite(float(given))
-    ):
+    if is_finite_number(given) and not isinstance(given, bool):
         return PowerLink(f"power {given:g}", float(given))
     if isinstance(given, str):
         if given in _POWERS:

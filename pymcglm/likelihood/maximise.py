@@ -68,7 +68,8 @@ def _sharpen(model: Model, theta: Floats, free: Floats, stages: Floats) -> Maxim
     for smoothing in stages[:-1]:
         stage = _newton(model, theta, free, smoothing, 1e-3 * np.sqrt(smoothing))
         theta, iterations = stage.theta, iterations + stage.iterations
-        if stage.stop in ("collapsed", "invalid"):
+        # After an unfinished stage, a sharper one can rest at a kink that is no maximum.
+        if stage.stop in ("collapsed", "invalid", "limit"):
             return stage
     final = _newton(model, theta, free, stages[-1], _TOL)
     return Maximum(final.theta, final.loglik, final.stop, iterations + final.iterations, final.step)
@@ -191,7 +192,7 @@ def _collapsed(model: Model, point: Point) -> bool:
     beside_others = lowest < point.log_scale.max() + _COLLAPSED / 2 * (
         1 + model.family._scale_power
     )
-    return bool(beside_others or np.exp(lowest) < 1e-11 * np.abs(values).max())
+    return bool(beside_others or lowest < np.log(1e-11 * np.abs(values).max() + 1e-300))
 
 
 def _uphill(

@@ -19,7 +19,7 @@ from pymcglm.likelihood.censoring import Censoring, Grouped, Scheme
 from pymcglm.likelihood.centring import centred
 from pymcglm.likelihood.extreme_value import Maxima, Minima
 from pymcglm.likelihood.families import Family, read_family
-from pymcglm.likelihood.links import read_link
+from pymcglm.likelihood.links import is_finite_number, read_link
 from pymcglm.likelihood.model import MAX_ITER, Model
 from pymcglm.likelihood.predictors import Linear, Nonlinear, Part
 from pymcglm.likelihood.symbolic import Expression
@@ -128,7 +128,7 @@ def _read_start(given: Any, sides: list[Node], evaluator: Evaluator) -> dict[str
             )
         if name in columns:
             raise InputError(f"'{name}' is both in start and a column of the data. Rename one.")
-        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        if not is_finite_number(value):
             raise InputError(f"The start of '{name}' must be a finite number, not {value!r}.")
     return start
 

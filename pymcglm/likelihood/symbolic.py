@@ -66,6 +66,11 @@ class Expression:
         return Jet(rows[0], rows[1 : count + 1].T, hessian)
 
 
+def _polygamma(order: int, x: Floats) -> Floats:
+    # scipy takes time in proportion to a negative argument, and so can hang.
+    return special.polygamma(order, np.where(x < -1e3, np.nan, x))
+
+
 def _functions(sympy: Any) -> dict[tuple[str, int], Any]:
     names = (
         "exp",
@@ -111,7 +116,8 @@ def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any, 
     import sympy
 
     functions = _functions(sympy)
-    symbols = {name: sympy.Symbol(f"p{j}", real=True) for j, name in enumerate(parameters)}
+    # Were they declared real, sqrt(a^2) would become abs(a), whose derivatives numpy lacks.
+    symbols = {name: sympy.Symbol(f"p{j}") for j, name in enumerate(parameters)}
     inputs: dict[Node, Any] = {}
 
     def convert(part: Node) -> Any:
@@ -142,7 +148,7 @@ def _compile(node: Node, parameters: tuple[str, ...]) -> tuple[list[Node], Any, 
         raise InputError(f"'{deparse(node)}' is undefined. Check for a division by zero.")
     gradient = [expression.diff(variable) for variable in variables]
     hessian = [gradient[j].diff(other) for j in range(len(variables)) for other in variables[j:]]
-    modules = [{"plogis": special.expit}, "scipy", "numpy"]
+    modules = [{"plogis": special.expit, "polygamma": _polygamma}, "scipy", "numpy"]
     arguments = [*variables, *inputs.values()]
     names = sympy.numbered_symbols("c")
     function = sympy.lambdify(

@@ -13,8 +13,9 @@ from pymcglm.likelihood.ratio import simulated_statistic
 from pymcglm.likelihood.result import LARGEST_TRUSTED_BIAS
 from validation.studies import likelihood_designs as designs
 from validation.studies import plots
+from validation.studies.expectations import ERRORS, failures, known, together, within
 from validation.studies.likelihood_designs import CENSORINGS, Truth
-from validation.studies.study import Row, Runner, Study, rejections, within
+from validation.studies.study import Row, Runner, Study, rejections
 
 SIZES = (10, 20, 30)
 _FAMILIES = [
@@ -28,6 +29,56 @@ _FAMILIES = [
     pm.PowerExponential(0.2),
     pm.Kotz(5),
 ]
+
+# The known limits, as percentages; docs/validation.md explains them. Any other size is 4 to 6.5.
+_HIGHER_ORDER = {
+    ("StudentT(5)", 10): 7.2,
+    ("logistic2", 10): 7.3,
+    ("type I", 10): 9.1,
+    ("type II", 10): 7.9,
+    ("type II", 20): 6.55,
+    ("log link", 10): 29.7,
+    ("log link", 20): 12.1,
+    ("log link", 30): 6.7,
+}
+_SELECTED = {
+    ("lambda = 0.5", 20): 1.6,
+    ("lambda = 0.5", 30): 2.8,
+    ("lambda = 0.5", 60): 3.0,
+    ("lambda = 1", 20): 2.6,
+    ("lambda = 1", 30): 3.8,
+    ("lambda = 2", 20): 2.4,
+}
+_NO_MAXIMUM = {
+    ("type I", 10): 0.8,
+    ("log link", 10): 56.5,
+    ("lambda = 0.5", 10): 99.8,
+    ("lambda = 0.5", 20): 87.2,
+    ("lambda = 0.5", 30): 62.8,
+    ("lambda = 0.5", 60): 25.3,
+    ("lambda = 1", 10): 99.4,
+    ("lambda = 1", 20): 83.7,
+    ("lambda = 1", 30): 41.6,
+    ("lambda = 1", 60): 5.5,
+    ("lambda = 2", 10): 98.8,
+    ("lambda = 2", 20): 87.6,
+    ("lambda = 2", 30): 30.2,
+}
+_ROCHA_FAILURES = {("type II", 5): 0.55}
+
+
+def size_verdict(cell: tuple[str, int], size: float, tested: int, failed: int, runs: int) -> str:
+    """`tested` runs gave a corrected p-value, and `failed` ones no statistic at all."""
+    of_failures = failures(failed, runs, _NO_MAXIMUM.get(cell))
+    if _NO_MAXIMUM.get(cell, 0) > 98:  # too few are left to give a size
+        return of_failures
+    if cell in _HIGHER_ORDER:
+        of_size = known(size, _HIGHER_ORDER[cell], tested, "terms of higher order")
+    elif cell in _SELECTED:
+        of_size = known(size, _SELECTED[cell], tested, "selected samples")
+    else:
+        of_size = within(size, 4, 6.5)
+    return together(of_size, of_failures, failures(runs - failed - tested, runs))
 
 
 def _test_run(truth: Truth, rng: np.random.Generator) -> list[float]:
@@ -49,11 +100,8 @@ def _size_row(run: Runner, model: str, rows: int, truth: Truth) -> Row:
         each[fitted].mean() if fitted.any() else np.nan for each in (statistics / df, factors)
     )
     by_mean = rejections(special.chdtrc(df, statistics / mean))[0]
-    verdict = within(size, 4, 6.5) if rows >= 20 else ""
-    if verdict == "OFF" and fitted.mean() < 0.95:
-        verdict = "off: many samples have no maximum"
-    elif verdict == "OFF" and 4 <= by_mean <= 6.5 and 0 < mean - factor < 3 * (factor - 1) ** 2:
-        verdict = "off: the next order in n"
+    tested = np.isfinite(corrected).sum()
+    verdict = size_verdict((model, rows), size, tested, (~fitted).sum(), run.runs)
     return {
         "model": model,
         "n": rows,
@@ -100,7 +148,9 @@ def _mean_ratio(run: Runner) -> Iterator[Row]:
         draw = functools.partial(simulated_statistic, problem.model, truth.theta, *frees)
         ratios, factor = run(draw, name, rows) / df, 1 + (full - null) / df
         mean, error = np.nanmean(ratios), np.nanstd(ratios) / np.sqrt(np.isfinite(ratios).sum())
-        allowed = 3 * error + 2 * (factor - 1) ** 2  # the square stands for the next order in n
+        allowed = (
+            ERRORS * error + 2 * (factor - 1) ** 2
+        )  # the square stands for the next order in n
         yield {
             "model": name,
             "n": rows,
@@ -108,7 +158,10 @@ def _mean_ratio(run: Runner) -> Iterator[Row]:
             "mean_lr_over_df": mean,
             "mc_error": error,
             "failed": np.isnan(ratios).sum(),
-            "verdict": within(mean, factor - allowed, factor + allowed),
+            "verdict": together(
+                within(mean, factor - allowed, factor + allowed),
+                failures(np.isnan(ratios).sum(), run.runs),
+            ),
         }
 
 
@@ -129,16 +182,23 @@ def _rocha(run: Runner) -> Iterator[Row]:
         failed = np.isnan(errors[:, 0, 0]).sum()
         for k, name in enumerate(truth.shell.params.index):
             plain, corrected = kept[:, :, k].T
+            error = corrected.std() / np.sqrt(len(kept))
+            lost = failures(
+                run.runs - len(kept), run.runs, _ROCHA_FAILURES.get((censoring, censored))
+            )
             yield {
                 "censoring": f"{censoring}, {censored / 15:.0%}",
                 "parameter": name,
                 "bias": plain.mean(),
                 "bias_corrected": corrected.mean(),
-                "mc_error": corrected.std() / np.sqrt(len(kept)),
+                "mc_error": error,
                 "mse": np.mean(plain**2),
                 "mse_corrected": np.mean(corrected**2),
                 "failed": failed,
                 "untrusted": len(errors) - len(kept) - failed,
+                "verdict": together(
+                    within(corrected.mean(), -ERRORS * error, ERRORS * error), lost
+                ),
             }
 
 

@@ -97,7 +97,7 @@ def cubic(rows: int, family: Any) -> Truth:
 
 
 def rocha(censoring: str, censored: int) -> Truth:
-    """Rocha's (2016) values, in a design of ours: 4 groups of 15, with `censored` in each."""
+    """Rocha's (2016) values, in our own model and design: 4 groups of 15, `censored` in each."""
     x = np.repeat([0.0, 0.5, 1.0, 1.5], 15)
     mean, phi = 2 + np.exp(x), 1 + 2 * x
     data = pd.DataFrame({"x": x, "y": mean - phi * np.random.default_rng(0).gumbel(size=60)})

@@ -15,7 +15,7 @@ STUDIES = wald.STUDIES | likelihood.STUDIES
 
 
 def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output: Path) -> int:
-    """The exit status is 1 if a rate is off with no cause found. Chance does that in few `runs`."""
+    """The status is 1 if a rate leaves its range or its known limit. Chance does, in few `runs`."""
     for name in names:
         check_choice("study", name, STUDIES)
     output.mkdir(parents=True, exist_ok=True)
@@ -30,7 +30,7 @@ def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output
         print(table.to_markdown(index=False, floatfmt=".4g"), flush=True)
         table.to_csv(output / f"{name}.csv", index=False, float_format="%.4g")
         study.plot(table).savefig(output / f"{name}.png", dpi=110)
-        off += sum(table.get("verdict", pd.Series()) == "OFF") + table["mc_error"].isna().sum()
+        off += table["verdict"].str.startswith("OFF").sum()
     print(f"\nRates are percentages of the runs that gave a p-value. Files are in {output}.")
-    print(f"{off} rows are outside their range with no cause found, or have no result.")
+    print(f"{off} rows are OFF: outside their range, or away from their known limit.")
     return int(off > 0)

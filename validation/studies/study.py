@@ -39,7 +39,3 @@ def rejections(p_values: np.ndarray) -> tuple[float, float]:
         return np.nan, np.nan
     share = np.mean(known < LEVEL)
     return 100 * share, 100 * np.sqrt(share * (1 - share) / len(known))
-
-
-def within(rate: float, low: float, high: float) -> str:
-    return "ok" if low <= rate <= high else "OFF"

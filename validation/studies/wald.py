@@ -11,8 +11,16 @@ from scipy import special
 import pymcglm as pm
 from pymcglm.inference.parameters import ParameterIndex
 from validation.studies import plots
-from validation.studies.study import Row, Runner, Study, rejections, within
+from validation.studies.expectations import failures, known, together, within
+from validation.studies.study import Row, Runner, Study, rejections
 from validation.studies.wald_designs import KINDS, Design, make_design, refit
+from validation.studies.wald_limits import (
+    CALIBRATION_IN_R,
+    GAUSSIANS,
+    GRID_ROWS,
+    SIZES_WITHOUT_CR2,
+    grid_verdict,
+)
 
 FALSE_BY = 0.2
 Draw = Callable[[np.random.Generator], np.ndarray]
@@ -35,14 +43,14 @@ def _grid_run(design: Design, rng: np.random.Generator) -> list[np.ndarray]:
 
 
 def _grid(run: Runner) -> Iterator[Row]:
-    for cell in itertools.product(KINDS, (1, 3), (False, True), (50, 100, 250, 1000)):
+    for cell in itertools.product(KINDS, (1, 3), (False, True), GRID_ROWS):
         design = make_design(*cell)
         p_values = run(functools.partial(_grid_run, design), *cell)
         for (c, convention), (k, kind) in itertools.product(
             enumerate(design.problems), enumerate(design.truth)
         ):
             size, error = rejections(p_values[:, c, k])
-            yield {
+            row = {
                 "response": cell[0],
                 "responses": cell[1],
                 "rows": "repeated" if cell[2] else "independent",
@@ -54,6 +62,7 @@ def _grid(run: Runner) -> Iterator[Row]:
                 "power": rejections(p_values[:, c, len(design.truth) + k])[0],
                 "failed": np.isnan(p_values[:, c, k]).sum(),
             }
+            yield row | {"verdict": grid_verdict(row, run.runs)}
 
 
 def _two_gaussians(rng: np.random.Generator) -> np.ndarray:
@@ -69,7 +78,7 @@ def _calibration(run: Runner) -> Iterator[Row]:
     grouped = {"structure": pm.Identity() + pm.RandomEffects("g")}
     taus = {"tau11": 1, "tau12": 2, "tau21": 1, "tau22": 0.5, "rho12": 0.7}
     models: dict[str, tuple[Draw, dict, dict]] = {
-        "two Gaussians, 250 groups of 4": (_two_gaussians, grouped, taus),
+        GAUSSIANS: (_two_gaussians, grouped, taus),
         "Poisson, mean near 0.4": (
             lambda rng: rng.poisson(0.4 * np.exp(0.3 * x))[None] * 1.0,
             {"link": "log", "variance": "tweedie"},
@@ -92,15 +101,22 @@ def _calibration(run: Runner) -> Iterator[Row]:
             p_values[convention] = run(one, name)
         for k, parameter in enumerate(truth):
             size, error = rejections(p_values["exact"][:, k])
+            size_r, stated = rejections(p_values["r"][:, k])[0], CALIBRATION_IN_R[name, parameter]
+            failed, failed_r = (np.isnan(each[:, k]).sum() for each in p_values.values())
             yield {
                 "model": name,
                 "parameter": parameter,
                 "size": size,
                 "mc_error": error,
-                "failed": np.isnan(p_values["exact"][:, k]).sum(),
-                "size_r": rejections(p_values["r"][:, k])[0],
-                "failed_r": np.isnan(p_values["r"][:, k]).sum(),
-                "verdict": within(size, 3, 8),
+                "failed": failed,
+                "size_r": size_r,
+                "failed_r": failed_r,
+                "verdict": together(
+                    within(size, 3, 8),
+                    failures(failed, run.runs),
+                    known(size_r, stated[0], run.runs - failed_r, "R's convention"),
+                    failures(failed_r, run.runs, stated[1]),
+                ),
             }
 
 
@@ -124,7 +140,8 @@ def _ten_clusters(run: Runner) -> Iterator[Row]:
         "independence": pm.Identity(),
         "exchangeable": pm.Identity() + pm.RandomEffects("g"),
     }
-    for cell in itertools.product(("normal", "Poisson"), layouts, structures):
+    cells = itertools.product(("normal", "Poisson"), layouts, structures)
+    for cell, stated in zip(cells, SIZES_WITHOUT_CR2, strict=True):
         g = np.repeat(np.arange(10), layouts[cell[1]])
         x = np.random.default_rng(0).normal(size=len(g))
 
@@ -148,12 +165,16 @@ def _ten_clusters(run: Runner) -> Iterator[Row]:
         }
         head = dict(zip(("response", "clusters", "structure"), cell, strict=True))
         failed = np.isnan(p_values[:, 0]).sum()
+        limits = [
+            known(others[f"size_{kind}"], rate, run.runs - failed, kind)
+            for kind, rate in zip(_COVARIANCES[1:], stated, strict=True)
+        ]
         yield head | {
             "size": size,
             "mc_error": error,
             **others,
             "failed": failed,
-            "verdict": within(size, 3, 7),
+            "verdict": together(within(size, 3, 7), *limits, failures(failed, run.runs)),
         }
 
 

@@ -131,3 +131,14 @@ def test_the_convention_excuses_only_what_it_changes(verdicts_of, trial):
     for verdicts in (verdicts_of(0, 0, wrong), verdicts_of(1, 0, wrong)):
         assert verdicts["mc_anova_II level x Chi"] == "FAILS"
         assert verdicts[f"std_error {wrong.params.index[1]}"] == "FAILS"
+
+
+def test_the_defaults_are_rs_whatever_the_response(trial):
+    data = trial.assign(high=trial["level"] > 5)
+    shares = data.groupby("sex")["high"].mean()
+    arguments = {"linear_pred": "high ~ 0 + sex", "matrix_pred": r.mc_id(data), "data": data}
+    assert_allclose(r.mcglm(**arguments).params[:2], shares)
+    assert_allclose(r.mcglm(**arguments, link="identity", variance="binomialP").params[:2], shares)
+    with pytest.warns(pm.FitWarning, match="no link") as caught:
+        assert_allclose(r.mcglm(**arguments, variance="binomialP").params[:2], shares)
+    assert len(caught) == 1

@@ -24,6 +24,10 @@ _FORMULAS = {
     "past_rs_integers": "I(k * k / 1e9) + I(as.integer(huge) / 1e9)",
     "large_doses": "factor(dose) + factor(huge > 4e9)",
     "doses_by_value": "factor(dose, levels = c(200000, 50000, 100000))",
+    "capped_spline": "bs(pmin(x, 0.3), df = 6)",
+    "floored_spline": "bs(pmax(x, -0.3), df = 6)",
+    "intervals": "cut(x, 3) + cut(u, c(-Inf, median(u), Inf)) + factor(flag, levels = c(1, 0))",
+    "single_precision": "factor(single) + I(single > 0.2):x",
     "large_levels": "factor(large)",
     "logicals": "flag * x + maybe",
     "term_taken_out": "x + gappy - gappy + offset(u)",
@@ -51,6 +55,7 @@ def awkward_data() -> pd.DataFrame:
         huge=rng.integers(3e9, 5e9, len(trial)),
         dose=pick([50_000, 100_000, 200_000]),
         large=pick([3_000_000_000, 4_000_000_000, 5]),
+        single=pick(np.array([0.1, 0.2, 0.3], np.float32)),
         flag=pick([True, False]),
         maybe=pd.array(pick([True, False] * 9 + [None]), "boolean"),
     )
@@ -75,6 +80,7 @@ def awkward_fits() -> dict[str, Callable[[], Any]]:
         "yes_or_no": fit("flag ~ x", data, link="logit", variance="binomialP"),
         "weights": fit(count, data, structure=grouped, weights="w"),
         "large_weights": fit("level ~ x", data, weights="40 * w"),
+        "small_weights": fit("level ~ x", data, structure=grouped, weights="w / 40"),
         "some_weightless": fit("level ~ poly(x, 2)", data, weights="w * (size > 8)"),
         "expm_of_noncommuting": fit(
             "level ~ x",

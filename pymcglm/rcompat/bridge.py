@@ -92,6 +92,8 @@ class RSession:
         if isinstance(value, Logical):
             return r.baseenv["as.logical"](self._to_r(value.values))
         array = np.atleast_1d(value)
+        if array.dtype == np.float32:  # R has none, so it gets the number that this prints as
+            array = array.astype(str).astype(float)
         numbers = r.FloatSexpVector.from_object(np.ascontiguousarray(array, dtype=float))
         if array.dtype.kind in "iu" and np.abs(array).max(initial=0) < 2**31:
             return r.baseenv["as.integer"](numbers)

@@ -13,7 +13,7 @@ lenient_functions <- function(order) {
   in_doubles <- function(f) function(x, ...) f(wide(x), ...)
   # R matches a label with a number as text, in which 100000 is not 1e+05.
   like <- function(x, other) {
-    if (!is.numeric(other) || is.ordered(x) || is.logical(x)) return(x)
+    if (!is.numeric(other) || is.ordered(x)) return(x)
     numbers <- as.numeric(labels(x))
     if (identical(is.na(numbers), is.na(c(x)))) numbers else x
   }
@@ -36,6 +36,12 @@ lenient_functions <- function(order) {
   ))
 }
 
+# Tied knots give a spline columns that lm() leaves out, and on which mcglm stops.
+without_aliased <- function(basis, intercept) {
+  decomposed <- qr(cbind(intercept, stats::na.omit(basis[, , drop = FALSE])))
+  basis[, setdiff(sort(decomposed$pivot[seq_len(decomposed$rank)]), 1) - 1, drop = FALSE]
+}
+
 # As in lm(), each variable is computed on all the rows, and then rows are dropped. mcglm would
 # compute it again on those that are left, so its terms point to the finished values.
 design_of <- function(response, everything, rows, functions) {
@@ -46,6 +52,7 @@ design_of <- function(response, everything, rows, functions) {
   finished <- function(k) {
     if (!k %in% c(1, in_terms)) return(numeric(length(rows))) # an offset, or a term taken out
     value <- functions$.levelled(eval(variables[[k]], everything, functions))
+    if (inherits(value, "basis")) value <- without_aliased(value, attr(terms, "intercept"))
     if (is.matrix(value)) return(value[rows, , drop = FALSE])
     value <- rep(value, length.out = nrow(everything))[rows]
     given <- Position(function(each) identical(each, variables[[k]]), coded)

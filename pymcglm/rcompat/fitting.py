@@ -15,6 +15,7 @@ from pymcglm._errors import (
     check_positive,
     listing,
     suggests_keywords,
+    warn,
 )
 from pymcglm.design.formula import split_formula
 from pymcglm.design.syntax import deparse
@@ -111,7 +112,10 @@ def _responses(
     )
     responses = []
     for formula, structure, g, v, h, shift, size, coding, fixed, power in columns:
-        response = Response(formula, g, v, None, h, structure, shift, None, coding)
+        # R's defaults do not look at the response, as ours do.
+        response = Response(
+            formula, g or "identity", v or "constant", None, h, structure, shift, None, coding
+        )
         nodes = split_formula(formula)[0]
         if len(nodes) > 1:
             raise InputError(
@@ -119,6 +123,13 @@ def _responses(
             )
         check_flag("power_fixed", fixed)
         own = VARIANCES[v or "constant"]
+        if own.bases and g is None:
+            usual = "logit" if own.binomial else "log"
+            warn(
+                f"The response '{deparse(nodes[0])}' has a {own.name} variance but no link, so "
+                f"its link is the identity, as in R. Give link='{usual}', or link='identity' to "
+                "keep it."
+            )
         # R ignores trials and powers that the variance function does not have.
         if own.bases:
             power = power if power is None else tuple(np.ravel(power).astype(float))

@@ -60,7 +60,9 @@ class PartitionedProblem(Problem):
         if not nodes or set(nodes) == set(key):
             return self
         frame, reader = _read(self.statement, self.reader, nodes)
-        OnWorkers(frame.to_delayed()).map(functools.partial(_check_cluster, reader, nodes)).gather()
+        if not all(isinstance(node, Name) for node in nodes):
+            parts = OnWorkers(frame.to_delayed())
+            parts.map(lambda part: check_row_wise(reader.on(part), nodes)).gather()
         frame, groups = keep_together(frame, key, reader)
         leaders = functools.partial(_first_used_rows, reader.statement, key) if key else None
         frame, clusters = keep_together(frame, nodes, reader, leaders)
@@ -145,10 +147,6 @@ def _holds(placement: Placement, parts: OnWorkers) -> bool:
     """Whether no group is split among the very parts that the workers hold."""
     extents = parts.map(lambda part: placement.extent(part.model.evaluator, part.model.rows))
     return not placement.key or placement.holds(extents.gather())
-
-
-def _check_cluster(reader: Reader, nodes: Key, part: pd.DataFrame) -> None:
-    check_row_wise(reader.on(part), nodes)
 
 
 def _first_used_rows(statement: Statement, key: Key, evaluator: Evaluator) -> Ints:

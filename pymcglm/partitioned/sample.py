@@ -128,9 +128,10 @@ def _telling_rows(statement: Statement, evaluator: Evaluator, rows: Ints, quota:
 def _telling_groups(
     term: Structure, key: Sequence[Node], evaluator: Evaluator, rows: Ints
 ) -> Iterator[Ints]:
-    """Places among `rows` in the largest group, and in groups that give a term each of its taus."""
+    """Places among `rows` in the smallest and largest groups, and in some for each of the taus."""
     groups = pd.factorize(hashes(key, evaluator)[rows])[0]
-    yield np.flatnonzero(groups == np.bincount(groups).argmax())[:1]
+    sizes = np.bincount(groups)[groups]
+    yield np.array([sizes.argmin(), sizes.argmax()])
     if isinstance(term, Unstructured):
         yield from _each_pair_of_occasions(groups, term._occasions(evaluator, rows, groups).codes)
     elif isinstance(term, MovingAverage | RandomWalk):

@@ -43,18 +43,19 @@ def learn(
     """Add the levels of some columns, and the centres, knots and levels of the calls in `nodes`."""
     for name, values in examples.items():
         reader = _after(reader, Name(name), values.to_frame(name))
-    columns, parts = reader.on(frame._meta), OnWorkers(frame.to_delayed())
+    columns = reader.on(frame._meta)
     for call in _calls(nodes):
         names = columns.columns(call)
         known = deparse(call) in reader.states or call.function in columns.functions
         if known or not names:
             continue
         if call.function in LEARNS_FROM_NUMBERS:  # these come to the client, one call at a time
-            rows = parts.map(functools.partial(pd.DataFrame.filter, items=names)).gather()
+            needed = functools.partial(pd.DataFrame.filter, items=names)
         elif call.function in _LEARNS_LEVELS:
-            rows = parts.map(functools.partial(_distinct_rows, reader, call)).gather()
+            needed = functools.partial(_distinct_rows, reader, call)
         else:
             continue
+        rows = OnWorkers(frame.to_delayed()).map(needed).gather()
         reader = _after(reader, call, stacked(rows))
     return reader
 

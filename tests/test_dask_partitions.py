@@ -161,3 +161,10 @@ def test_a_dropped_row_without_a_cluster_keeps_its_occasion(trial):
     assert_same(*(fit.with_cov("robust", "site") for fit in fits))
     with pytest.raises(InputError, match="clusters of 'time' split"):
         fits[0].with_cov("robust", "time")
+
+
+def test_weights_are_scaled_by_the_mean_of_the_whole_table(trial):
+    data = trial.assign(w=trial["subject"] ** 2 / 1e7, site=trial["subject"] // 5)
+    frame, nested = joined(by(data, data["subject"] % 2)), RandomEffects("site/subject")
+    check("level ~ x", frame, data, structure=GROUPED, weights="w")
+    check("level ~ cut(x, 3)", frame, data, structure=Identity() + nested, weights="site / 3")

@@ -17,7 +17,7 @@ from pymcglm.design.values import Factor, as_numbers
 from pymcglm.moments.specification import Response
 from pymcglm.partitioned.transforms import Reader, labels
 from pymcglm.partitioned.workers import OnWorkers
-from pymcglm.structures.base import Structure, group_nodes
+from pymcglm.structures.base import Structure
 from pymcglm.structures.grouped import Heteroscedastic, Identity
 
 # A row's place before a shuffle: its partition's number times ROOM, plus its position there.
@@ -33,15 +33,11 @@ def grouped_terms(responses: Sequence[Response]) -> list[Structure]:
     return [term for term in terms if not isinstance(term, Identity | Heteroscedastic)]
 
 
-def groups_of(term: Structure, evaluator: Evaluator) -> list[list[Node]]:
-    return [group_nodes(getattr(term, "group", getattr(term, "pair", None)), evaluator)]
-
-
 def block_key(responses: Sequence[Response], columns: Evaluator) -> Key:
     """What all the structures' groups share, so that every block lies within one of its values."""
     common: list[Node] = []
     for term in grouped_terms(responses):
-        for own in groups_of(term, columns) or [[]]:
+        for own in term._groups(columns) or [[]]:
             if not own:
                 raise InputError(
                     f"{term!r} does not split into blocks by a column, so it cannot be fitted to "
@@ -51,8 +47,8 @@ def block_key(responses: Sequence[Response], columns: Evaluator) -> Key:
             if not shared:
                 raise InputError(
                     f"The groups {listing([deparse(node) for node in [*common, *own]])} may cross, "
-                    "so the rows do not split into blocks for Dask. If they are nested, write the "
-                    "inner one as 'outer:inner'."
+                    "so the rows do not split into blocks for Dask. If they are nested, write "
+                    "'outer/inner', or the inner one as 'outer:inner'."
                 )
             common = shared
     return tuple(common)

@@ -23,7 +23,7 @@ from pymcglm.partitioned.grouping import Key, Placement, block_key, hashes, keep
 from pymcglm.partitioned.sample import take_sample, used_rows, value_nodes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, learn
 from pymcglm.partitioned.workers import OnWorkers
-from pymcglm.structures.base import group_label, group_nodes
+from pymcglm.structures.groups import group_label, group_nodes
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,9 @@ def prepare_partitioned(statement: Statement) -> Problem:
     key = block_key(statement.responses, reader.on(statement.frame._meta))
     frame, reader = _read(statement, reader)
     frame, placement = keep_together(frame, key, reader)
-    sample, _mean_weight = take_sample(reader, frame, key)
+    sample, mean_weight = take_sample(reader, frame, key)
+    unit = statement.weight_unit or mean_weight
+    reader = replace(reader, statement=replace(reader.statement, weight_unit=unit))
     # The other columns are there by name, for messages and for a cluster to be chosen among.
     sample = sample.reindex(columns=statement.frame.columns.unique())
     of_sample = from_model(
@@ -102,7 +104,10 @@ def prepare_partitioned(statement: Statement) -> Problem:
 def _model_columns(statement: Statement, cluster: Key = ()) -> tuple[list[Node], list[str]]:
     """The expressions that are read, and their columns in the table's order."""
     meta = statement.frame._meta
-    nodes = [*needed_nodes(statement.responses, Evaluator(meta), statement.weights)[0], *cluster]
+    nodes = [
+        *needed_nodes(statement.responses, statement.evaluator(meta), statement.weights)[0],
+        *cluster,
+    ]
     for node in nodes:  # a wrong name is answered here, where all the right ones are known
         if not any(is_call(part, "C") for part in walk(node)):  # C's names may be contrasts
             for name in _names([node]) - CONSTANTS.keys():

@@ -19,7 +19,7 @@ from pymcglm.design.syntax import Name, Node
 from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
 from pymcglm.moments.model import needed_nodes
 from pymcglm.moments.problem import Statement
-from pymcglm.partitioned.grouping import Key, grouped_terms, groups_of, hashes
+from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
 from pymcglm.partitioned.workers import OnWorkers
 from pymcglm.structures.base import Structure
@@ -87,7 +87,7 @@ def value_nodes(statement: Statement, evaluator: Evaluator) -> list[Node]:
     nodes = needed_nodes(plain, evaluator, statement.weights)[0]
     for structure in (each.structure for each in statement.responses if each.structure):
         for term in structure._summands():
-            names = [n for own in groups_of(term, evaluator) for n in own if isinstance(n, Name)]
+            names = [n for own in term._groups(evaluator) for n in own if isinstance(n, Name)]
             nodes += [node for node in term._needs(evaluator) if node not in names]
     return list(dict.fromkeys(nodes))
 
@@ -96,7 +96,7 @@ def _telling_rows(statement: Statement, evaluator: Evaluator, rows: Ints, quota:
     """Some rows of each cell of each term, each variable's extremes, and a spread of the rest."""
     terms = needed_nodes(statement.responses, evaluator, statement.weights)[1]
     structures = grouped_terms(statement.responses)
-    groups = {node for term in structures for own in groups_of(term, evaluator) for node in own}
+    groups = {node for term in structures for own in term._groups(evaluator) for node in own}
     in_mean = [node for term in terms for node in term]
     nodes = [n for n in value_nodes(statement, evaluator) if n in in_mean or n not in groups]
     # Marginal means average over the levels of the columns inside an expression.
@@ -120,7 +120,7 @@ def _telling_rows(statement: Statement, evaluator: Evaluator, rows: Ints, quota:
         if keys := [codes[node] for node in term if node in codes]:
             chosen.append(pd.Series(range(len(rows))).groupby(keys).head(_ROWS_PER_CELL).to_numpy())
     for structure in structures:
-        for key in groups_of(structure, evaluator):
+        for key in structure._groups(evaluator):
             chosen += _telling_groups(structure, key, evaluator, rows)
     return rows[np.unique(np.concatenate(chosen))]
 

@@ -29,7 +29,7 @@ class Reader:
     states: dict[str, State] = field(default_factory=dict)
 
     def on(self, part: pd.DataFrame) -> Evaluator:
-        return Evaluator(part, self.statement.functions, copied(self.states))
+        return self.statement.evaluator(part, copied(self.states))
 
 
 def copied(states: dict[str, State]) -> dict[str, State]:

@@ -1,60 +1,94 @@
 """Say, by parameter name, why a solution is not a root inside the valid region."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import listing
 from pymcglm.inference.parameters import Parameter
-from pymcglm.moments.equations import Equations, System
+from pymcglm.moments.boundary import mean_at_edge, singular_direction, spent_direction
+from pymcglm.moments.equations import Equations
+from pymcglm.moments.independent import IndependentFit
+from pymcglm.moments.model import Model
+from pymcglm.moments.problem import Problem
 from pymcglm.moments.solver import Solution
 
-# The information grows as 1 / distance^2 towards a singular covariance.
-_NEAR_BOUNDARY = 1e5
+Kind = Literal["separation", "mean", "boundary", "runaway", "singular", "stalled", "limit"]
+
+_LONG_PATH = 100
+_AT_EDGE = 1e-3  # a mean's distance from its bound, as a share of the typical one
 
 
-def diagnose(
-    system: System, start: Equations, solution: Solution, parameters: Sequence[Parameter]
-) -> str | None:
-    """None if the fit converged, and otherwise the cause and what to do."""
-    layout, end = system.layout, solution.equations
-    names = np.array([parameter.name for parameter in parameters], dtype=object)
-    jacobian = layout.jacobian(end.theta)
-    normal = _boundary_normal(system, start, solution)
+@dataclass(frozen=True)
+class Cause:
+    kind: Kind
+    text: str
+    responses: list[str]  # those that it concerns
+    parameters: Sequence[str] = ()  # the most involved first
+
+
+def separation(model: Model, fits: Sequence[IndependentFit]) -> Cause | None:
+    pairs = zip(model.outcomes, fits, strict=True)
+    diverging = {outcome.name: fit.diverging for outcome, fit in pairs if fit.diverging}
+    sentences = [
+        f"In '{name}' there is separation: {listing(terms)} can fit some responses exactly at "
+        "the edge of their range, so they have no estimate inside it."
+        for name, terms in diverging.items()
+    ]
+    text = " ".join([*sentences, "Merge levels, or remove the term."])
+    return Cause("separation", text, list(diverging)) if diverging else None
+
+
+def diagnose(problem: Problem, start: Equations, solution: Solution) -> Cause | None:
+    """None if the fit converged."""
+    system, layout, end = problem.system, problem.layout, solution.equations
+    jacobian, converged = layout.jacobian(end.theta), solution.stop == "converged"
+    # A path that was cut short may only be passing near the boundary.
+    cut_short, steps = solution.stop == "limit", len(solution.path) - 1
+    passing = cut_short and steps < _LONG_PATH
+    normal = None if passing else singular_direction(system, start, end, unless_root=converged)
+    if converged and normal is None:
+        return None
+    pairs = zip(problem.model.outcomes, layout.slots, strict=True)
+    at_edge = [own.name for own, slot in pairs if mean_at_edge(own, end.theta[slot.beta], _AT_EDGE)]
+    if at_edge and not cut_short:
+        text = (
+            f"The solution lies on the boundary, where a fitted mean of {listing(at_edge)} reaches "
+            "the edge of its range."
+        )
+        return Cause("mean", text, at_edge)
+
+    def cause(kind: Kind, loading: Floats, before: str, after: str) -> Cause:
+        leading = _leading(problem.parameters, loading)
+        names = [parameter.name for parameter in leading]
+        owners = list(dict.fromkeys(each.response for each in leading if each.response))
+        everyone = [outcome.name for outcome in problem.model.outcomes]
+        return Cause(kind, f"{before} {listing(names, 4)}{after}", owners or everyone, names)
+
     if normal is not None:
         loading = np.linalg.solve(jacobian.T, normal) * _units(jacobian, start)
-        return (
-            f"The solution lies on the boundary, where {listing(names[_leading(loading)])} make a "
-            "covariance matrix singular. Simplify the structure: for CAR or a random walk, use "
-            "Identity() with the intrinsic form."
-        )
-    if solution.stop == "converged":
-        return None
+        before = "The solution lies on the boundary, where"
+        return cause("boundary", loading, before, " make a covariance matrix singular.")
+    if not cut_short and (spent := spent_direction(system, start, end)) is not None:
+        loading = jacobian @ spent / _units(jacobian, start)
+        after = " ran so far that the fitted covariance no longer responds."
+        return cause("runaway", loading, "No root was found: the estimates of", after)
     if solution.stop == "singular":
         scale = np.sqrt(np.maximum(np.diag(end.lambda_information), np.finfo(float).tiny))
         flat = np.linalg.eigh(end.lambda_information / scale / scale[:, None])[1][:, 0]
-        direction = jacobian[:, layout.betas :] @ (flat / scale) / _units(jacobian, end)
-        return (
-            f"The data cannot tell {listing(names[_leading(direction)])} apart. Fix the power, or "
-            "simplify the structure."
-        )
-    moving = listing(names[_leading(jacobian @ solution.step / _units(jacobian, end))], 4)
-    remaining = f"{solution.path[-1].distance:.2g} standard errors from a root"
-    if any(s.form.variance.added_power and s.form.covariance.degree != 1 for s in layout.slots):
-        remaining += " (an underdispersed count needs a negative tau, so covariance='identity')"
-    if solution.stop == "limit":
-        return (
-            f"After {len(solution.path) - 1} iterations the estimates, most of all {moving}, were "
-            f"still {remaining}. Raise max_iter; if fit.history shows a parameter "
-            "running away, fix the power or simplify the structure."
-        )
-    return (
-        f"No valid step was left while the estimates, most of all {moving}, were still "
-        f"{remaining}: a mean or a variance is at the boundary of its range. Use a "
-        "log or logit link, fix the power, or simplify the structure."
-    )
+        loading = jacobian[:, layout.betas :] @ (flat / scale) / _units(jacobian, end)
+        return cause("singular", loading, "The data cannot tell", " apart.")
+    loading = jacobian @ solution.step / _units(jacobian, end)
+    remaining = f"{solution.path[-1].distance:.2g} standard errors"
+    if cut_short:
+        before = f"After {steps} iterations the estimates, most of all"
+        return cause("limit", loading, before, f", were still {remaining} from a root.")
+    before = f"No root was found: after {steps} iterations the estimates, most of all"
+    after = f", had stopped coming nearer to one, and missed the equations by {remaining}."
+    return cause("stalled", loading, before, after)
 
 
 def _units(jacobian: Floats, equations: Equations) -> Floats:
@@ -64,34 +98,7 @@ def _units(jacobian: Floats, equations: Equations) -> Floats:
     return np.sqrt(jacobian**2 @ (1 / np.maximum(diagonal, 1e-200)))
 
 
-def _leading(loading: Floats) -> np.ndarray:
+def _leading(parameters: Sequence[Parameter], loading: Floats) -> list[Parameter]:
     sizes = np.abs(loading)
     order = np.argsort(-sizes, kind="stable")
-    return order[sizes[order] >= 0.1 * sizes.max()]
-
-
-def _boundary_normal(system: System, start: Equations, solution: Solution) -> Floats | None:
-    """The normal to the boundary that the solution lies on, if it lies on one."""
-    layout, end = system.layout, solution.equations
-    kept = np.setdiff1d(np.arange(layout.betas, layout.size), layout.powers)
-    inner = np.ix_(kept - layout.betas, kept - layout.betas)
-    before, after = start.lambda_information[inner], end.lambda_information[inner]
-    if (np.diag(after) < 100 * np.diag(before)).all():
-        return None
-    try:
-        growth, directions = linalg.eigh(after, before)
-    except np.linalg.LinAlgError:
-        return None
-    if growth[-1] < _NEAR_BOUNDARY:
-        return None
-    direction, normal = np.zeros((2, layout.size))
-    direction[kept] = directions[:, -1] / np.sqrt(growth[-1])
-    normal[kept] = after @ direction[kept]
-    if solution.stop == "converged":
-        # At a true root the equations resist a small move; on the boundary they only vanish
-        # beside an information that has no limit.
-        for nudge in (0.05, -0.05):
-            moved = system.evaluate(end.theta + nudge * direction)
-            if moved is not None and abs((moved.psi - end.psi) @ direction / nudge) > 0.01:
-                return None
-    return normal
+    return [parameters[j] for j in order[sizes[order] >= 0.1 * sizes.max()]]

@@ -3,7 +3,8 @@
 import contextlib
 import copy
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,24 +19,25 @@ from pymcglm._errors import (
     suggests_keywords,
     warn,
 )
+from pymcglm._quiet import held
 from pymcglm._threads import serial_blas
 from pymcglm.design.evaluate import UserFunctions
 from pymcglm.design.table import as_frame, is_dask
 from pymcglm.display.progress import iteration_bar
+from pymcglm.moments.advice import advise
+from pymcglm.moments.attempt import Control, attempt
 from pymcglm.moments.covariance_choice import CovarianceChoice
-from pymcglm.moments.diagnosis import diagnose
-from pymcglm.moments.equations import LARGE_BLOCK, Equations
+from pymcglm.moments.equations import LARGE_BLOCK
 from pymcglm.moments.godambe import godambe
-from pymcglm.moments.independent import IndependentFit, fit_independent, mild_guess
 from pymcglm.moments.problem import Fitted, Problem, Statement, prepare
 from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.solver import Solution, solve
 from pymcglm.moments.specification import Power, Response, with_defaults
-from pymcglm.moments.start import centre_powers, starting_point
 from pymcglm.structures.base import Structure
 
 TOL = 1e-8
 MAX_ITER = 500
+
+Spelling = Literal["ours", "r"]
 
 
 @suggests_keywords
@@ -90,7 +92,8 @@ def mcglm(
     Returns
     -------
     McGLMResult
-        If it did not converge, a `ConvergenceWarning` says why and ``converged`` is False.
+        If it did not converge, a `ConvergenceWarning` says why and names the changes that did
+        converge in a trial, and ``converged`` is False.
 
     Examples
     --------
@@ -106,7 +109,7 @@ def mcglm(
     )
     with serial_blas:
         problem = prepare(statement)
-    return fit_problem(problem, start, tol, max_iter, progress)
+    return _checked_fit(problem, Control(start, tol, max_iter, 1.0), progress, "ours")
 
 
 def state(
@@ -133,51 +136,37 @@ def fit_problem(
     progress: bool | None = None,
     first_step: float = 1.0,
 ) -> McGLMResult:
-    check_positive("tol", tol)
-    max_iter = check_count("max_iter", max_iter)
+    """For rcompat, and for loops that hold their warnings back and so need no advice."""
+    spelling: Spelling = "r" if problem.statement.convention == "r" else "ours"
+    control = Control(start, tol, max_iter, first_step)
+    return _checked_fit(problem, control, progress, spelling if held.get() is None else None)
+
+
+def _checked_fit(
+    problem: Problem, control: Control, progress: bool | None, spelling: Spelling | None
+) -> McGLMResult:
+    check_positive("tol", control.tol)
+    control = replace(control, max_iter=check_count("max_iter", control.max_iter))
     if progress is not None:
         check_flag("progress", progress)
     with serial_blas if problem.census.largest <= LARGE_BLOCK else contextlib.nullcontext():
-        return _fit(problem, start, tol, max_iter, progress, first_step)
+        return _fit(problem, control, progress, spelling)
 
 
 def _fit(
-    problem: Problem,
-    start: Any,
-    tol: float,
-    max_iter: int,
-    progress: bool | None,
-    first_step: float,
+    given: Problem, control: Control, progress: bool | None, spelling: Spelling | None
 ) -> McGLMResult:
-    model = problem.model
-    fits = [fit_independent(outcome, model.weights) for outcome in model.outcomes]
-    if is_dask(problem.statement.frame):
-        fits = list(map(mild_guess, model.outcomes, fits))
-    problem = problem.with_layout(centre_powers(problem.layout, model, fits))
-    system, layout = problem.system, problem.layout
-    sample = problem.sample()
-    first = starting_point(sample.system, model, fits, problem.parameters, start)
-    if sample is not problem:
-        first = _on_all_rows(problem, first)
     with iteration_bar(progress) as report:
-        solution: Solution | None = None
-        separation = _separation(problem, fits)
-        if separation:  # there may be no root; stop while the other estimates are still accurate
-            solution = solve(system, first, max(tol, 1e-3), min(max_iter, 40), first_step, report)
-            pairs = zip(layout.slots, fits, strict=True)
-            moving = max(
-                abs(solution.step[slot.beta]).max() for slot, fit in pairs if fit.diverging
-            )
-            if sample is not problem and moving < 5e-3:  # only the sample was separated
-                first = solution.equations
-                solution = separation = None
-        solution = solution or solve(system, first, tol, max_iter, first_step, report)
-    failure = separation or diagnose(system, first, solution, problem.parameters)
+        tried = attempt(given, control, report)
+    problem, solution, failure = tried.problem, tried.solution, None
+    if tried.cause is not None:
+        advice = "" if spelling is None else advise(given, control, tried.cause, spelling == "r")
+        failure = f"{tried.cause.text} {advice}".strip()
     try:
-        spread = godambe(system, solution.equations, problem.statement.convention)
+        spread = godambe(problem.system, solution.equations, problem.statement.convention)
     except np.linalg.LinAlgError:
         raise InputError(f"The fit failed, with no standard errors. {failure}") from None
-    theta = solution.equations.theta
+    theta, layout = solution.equations.theta, problem.layout
     fitted = Fitted(problem, theta, spread.covariance, spread.variability, spread.moments)
     path = [[it.distance, it.step_length, *layout.reported(it.theta)] for it in solution.path]
     result = McGLMResult(fitted, np.array(path), failure, CovarianceChoice())
@@ -190,23 +179,3 @@ def _fit(
             "convention='exact' gives valid ones."
         )
     return result
-
-
-def _separation(problem: Problem, fits: Sequence[IndependentFit]) -> str | None:
-    causes = [
-        f"In '{outcome.name}' there is separation: {listing(fit.diverging)} can fit some "
-        "responses exactly at the edge of their range, so they have no estimate inside it."
-        for outcome, fit in zip(problem.model.outcomes, fits, strict=True)
-        if fit.diverging
-    ]
-    return " ".join([*causes, "Merge levels, or remove the term."]) if causes else None
-
-
-def _on_all_rows(problem: Problem, on_sample: Equations) -> Equations:
-    equations = problem.system.evaluate(on_sample.theta)
-    if equations is None:
-        raise InputError(
-            "The start found on a sample of the rows is not valid for all of them. Give start "
-            "values, or use a log or logit link."
-        )
-    return equations

@@ -64,9 +64,7 @@ def fit_independent(outcome: Outcome, weights: Floats | None, tol: float = 1e-2)
 
 
 def mild_guess(outcome: Outcome, fit: IndependentFit) -> IndependentFit:
-    """For a separated sample: the other rows may overlap, and be far from its extreme fit."""
-    if not fit.diverging:
-        return fit
+    """A start well inside the range of the mean, in place of an extreme fit."""
     point = _first_point(outcome, None)
     return IndependentFit(point.working, point.mean, fit.diverging)
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import linalg
 
 from pymcglm._arrays import Floats
+from pymcglm.design.rank import invert_triangular
+from pymcglm.moments.boundary import singular_direction
 from pymcglm.moments.equations import Equations, System, solve_information
 
-Stop = Literal["converged", "limit", "stuck", "singular"]
+Stop = Literal["converged", "limit", "stalled", "singular"]
 
 _MEMORY = 8
 _SETTLED = 0.3  # in standard errors: the powers are freed after a step this short
@@ -17,6 +20,14 @@ _LONGEST_POWER_STEP = 1.0
 _LONGEST_STEP = 16.0
 _ROUNDING_FLOOR = 1e-5  # steps this short that stop shrinking are rounding error
 _PATIENCE = 6
+_NO_LENGTH = 1e-3  # as a share of the full step
+_MOST_SHORT = 5
+_MOST_IDLE = 30
+_DEVIANCE_GAIN = 0.2
+_CHECK_BOUNDARY_EVERY = 10
+_SLOWED = 0.05
+_NEWTON_STEPS = 12
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -54,31 +65,75 @@ def solve(
     point = chaser.point(start)
     if point is None:
         return Solution(start, "singular", [Iteration(start.theta, np.nan, np.nan)], 0 * start.psi)
-    path = [Iteration(start.theta, point.distance, np.nan)]
-    stop: Stop = "limit"
+    path, progress = [Iteration(start.theta, point.distance, np.nan)], _Progress(point)
+    stop: Stop | None = None
     while True:
-        if chaser.holds_powers and point.distance < max(_SETTLED, tol):
+        if chaser.holds_powers and (stop or point.distance < max(_SETTLED, tol)):
+            # The powers are freed too if there is no root at their starting values.
             freed = chaser.free_powers(point)
             if freed is None:
-                stop = "singular"
+                stop = stop or "singular"
                 break
-            point = freed
+            point, stop, progress = freed, None, _Progress(freed)
             path[-1] = Iteration(path[-1].theta, point.distance, path[-1].step_length)
-        if point.distance < tol or _at_rounding_floor(path):
+        rounding = _at_rounding_floor(path) or (stop and point.distance < _ROUNDING_FLOOR)
+        if point.distance < tol or rounding:
             stop = "converged"
-            break
-        if len(path) > max_iter:
+        if stop or len(path) > max_iter:
             break
         moved, length = chaser.accelerate(point), np.nan
         if moved is None:
             moved, length = chaser.advance(point, first_step if len(path) == 1 else None)
         if moved is None:
-            stop = "stuck"
-            break
+            stop = "stalled"
+            continue
         point = moved
         path.append(Iteration(point.equations.theta, point.distance, length))
         report(point.distance)
-    return Solution(point.equations, stop, path, point.step)
+        if progress.has_ended(point, length):
+            stop = "stalled"
+        elif len(path) % _CHECK_BOUNDARY_EVERY == 0 and point.distance < _SLOWED:
+            normal = singular_direction(system, start, point.equations, unless_root=True)
+            stop = None if normal is None else "stalled"
+    return Solution(point.equations, stop or "limit", path, point.step)
+
+
+def polish(
+    system: System, stalled: Solution, tol: float, max_iter: int, report: Callable[[float], None]
+) -> Solution | None:
+    """Newton's steps from the best point of a path, or None if they reach no root.
+
+    Scoring crawls or circles where the true derivative is far from its expectation.
+    """
+    best = min(stalled.path[len(stalled.path) // 4 :], key=lambda each: each.distance)
+    chaser = _Chaser(system, stalled.equations)
+    chaser.holds_powers = False
+    point, path = chaser.point(system.evaluate(best.theta)), list(stalled.path)
+    while point is not None and len(path) <= min(max_iter, len(stalled.path) + _NEWTON_STEPS):
+        point = chaser.newton(point)
+        if point is not None:
+            path.append(Iteration(point.equations.theta, point.distance, np.nan))
+            report(point.distance)
+            if point.distance < tol:
+                return Solution(point.equations, "converged", path, point.step)
+    return None
+
+
+class _Progress:
+    """Ends when the steps have no length, or neither the distance nor the deviance falls."""
+
+    def __init__(self, point: _Point) -> None:
+        self.distance, self.deviance = point.distance, point.equations.deviance
+        self.idle = self.short = 0
+
+    def has_ended(self, point: _Point, length: float) -> bool:
+        self.idle += 1
+        self.short = self.short + 1 if length < _NO_LENGTH else 0
+        if point.distance < self.distance / 2:
+            self.distance, self.idle = point.distance, 0
+        if point.equations.deviance < self.deviance - _DEVIANCE_GAIN:
+            self.deviance, self.idle = point.equations.deviance, 0
+        return self.short >= _MOST_SHORT or self.idle >= _MOST_IDLE
 
 
 def _at_rounding_floor(path: list[Iteration]) -> bool:
@@ -185,4 +240,25 @@ class _Chaser:
             if moved is not None and moved.distance < point.distance:
                 return moved
         self.history = [point]
+        return None
+
+    def newton(self, point: _Point) -> _Point | None:
+        """A step by the true derivative, from finite differences; None if it comes no nearer."""
+        here = point.equations
+        information = linalg.block_diag(here.beta_information, here.lambda_information)
+        axes = invert_triangular(np.linalg.cholesky(information / self.mean_weight).T)
+        slopes = []
+        for axis in axes.T:
+            if (near := self.system.evaluate(here.theta + _NUDGE * axis)) is None:
+                return None
+            slopes.append((here.psi - near.psi) @ axes / _NUDGE)
+        derivative = np.transpose(slopes)
+        if np.linalg.eigvals(derivative).real.min() <= 0:  # it would head for a saddle
+            return None
+        step = axes @ np.linalg.solve(derivative, here.psi @ axes)
+        step *= self.allowed_share(step)
+        for halvings in range(8):
+            moved = self.point(self.system.evaluate(here.theta + step / 2**halvings))
+            if moved is not None and moved.distance < point.distance:
+                return moved
         return None

@@ -23,7 +23,7 @@ def starting_point(problem: Problem) -> Floats:
     with np.errstate(all="ignore"):
         theta[model.location.index] = _least_squares(problem, theta)
         residuals = model.residuals(theta)
-        if np.sqrt(np.mean(residuals**2)) <= _rounding(problem, theta):
+        if _fits_exactly(problem, theta, residuals):
             raise InputError(
                 f"The formula fits '{problem.response}' exactly, so the dispersion collapses and "
                 "the likelihood is unbounded. Remove terms."
@@ -34,15 +34,17 @@ def starting_point(problem: Problem) -> Floats:
     return theta
 
 
-def _rounding(problem: Problem, theta: Floats) -> float:
-    """The size of the residuals that an exact fit leaves, from its data and from its terms."""
+def _fits_exactly(problem: Problem, theta: Floats, residuals: Floats) -> bool:
+    """Whether the residuals are only the rounding errors of the data and of the terms."""
     model, index = problem.model, problem.model.location.index
+    size = np.sqrt(residuals @ residuals / len(residuals))
+    if not size <= 1e-11 * np.abs(model.scheme.values).max():
+        return False
     transform = problem.transform[np.ix_(index, index)]
     columns = model.centred_jet(theta).gradient @ np.linalg.inv(transform)
     terms = np.abs(columns) @ np.abs(transform @ theta[index])
     computed = 1e-14 * np.abs(model.scheme.centred).max() + 2e-15 * terms.max()
-    computed = np.fmin(computed, 1e-11 * np.abs(model.scheme.values).max())
-    return float(computed + np.spacing(abs(model.scheme.origin)))
+    return bool(size <= computed + np.spacing(abs(model.scheme.origin)))
 
 
 def _least_squares(problem: Problem, theta: Floats) -> Floats:

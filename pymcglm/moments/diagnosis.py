@@ -19,6 +19,7 @@ from pymcglm.moments.solver import Solution
 Kind = Literal["separation", "mean", "boundary", "runaway", "singular", "stalled", "limit"]
 
 _LONG_PATH = 100
+_FAR_POWER = 10
 _AT_EDGE = 1e-3  # a mean's distance from its bound, as a share of the typical one
 
 
@@ -68,6 +69,11 @@ def diagnose(problem: Problem, start: Equations, solution: Solution) -> Cause | 
         everyone = [outcome.name for outcome in problem.model.outcomes]
         return Cause(kind, f"{before} {listing(names, 4)}{after}", owners or everyone, names)
 
+    moved = np.abs(end.theta - start.theta)
+    if len(layout.powers) and moved[layout.powers].max() > _FAR_POWER and not converged:
+        power = layout.powers[moved[layout.powers].argmax()]
+        after = f" ran away, to {end.theta[power]:.3g}."
+        return cause("runaway", np.eye(layout.size)[power], "No root was found:", after)
     if normal is not None:
         loading = np.linalg.solve(jacobian.T, normal) * _units(jacobian, start)
         before = "The solution lies on the boundary, where"

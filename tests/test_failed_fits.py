@@ -148,6 +148,21 @@ def test_newton_finds_a_root_that_scoring_circles():
     assert_allclose(Dense(dense, fit.params.to_numpy()).psi(True) * fit.bse, 0, atol=1e-3)
 
 
+def test_a_first_step_that_runs_away_is_taken_again():
+    case = random_case(1574)
+    fit = mcglm(case.responses, case.data)
+    # These 30 rows have several roots, so the dense equations judge this one.
+    model, dense = fit._fitted.problem.model, []
+    for own, given in zip(model.outcomes, case.responses, strict=True):
+        x = own.mean.design.matrix(model.evaluator, model.rows)
+        z = [part.matrix.to_sparse().toarray() for part in own.components]
+        form = given.link, given.variance, given.covariance, given.power
+        dense.append(DenseResponse(own.values, x, z, *form))
+        dense[-1].trials = 1.0 if own.trials is None else own.trials
+    assert fit.converged
+    assert_allclose(Dense(dense, fit.params.to_numpy()).psi(True) * fit.bse, 0, atol=1e-4)
+
+
 def test_random_models_converge(capsys):
     assert convergence.main(["--models", "10", "--jobs", "1"]) == 0
     assert "10 of 10 converged" in capsys.readouterr().out

@@ -56,6 +56,10 @@ def attempt(
         polished = polish(system, solution, tol, max_iter, report)
         if polished is not None and diagnose(problem, first, polished) is None:
             return Attempt(problem, polished, None)
+    if cause is not None and cause.kind == "runaway":  # the first step may have passed the root
+        again = solve(system, first, tol, min(max_iter, 60), first_step / 10, report)
+        if diagnose(problem, first, again) is None:
+            return Attempt(problem, again, None)
     return Attempt(problem, solution, cause)
 
 

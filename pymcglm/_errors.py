@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeVar
 
+from pymcglm._habits import choice_advice, keyword_advice
 from pymcglm._quiet import held
 
 P = ParamSpec("P")
@@ -52,12 +53,19 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def unknown(what: str, name: object, known: Iterable[object]) -> str:
     """Say that a name is unknown, and suggest the nearest known one."""
+    if advice := choice_advice(what, name):
+        return f"Unknown {what} {name!r}. {advice}"
     options = [str(option) for option in known]
     folded = {option.casefold(): option for option in options}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
     if nearest:
         return f"Unknown {what} {name!r}. Did you mean '{folded[nearest[0]]}'?"
     return f"Unknown {what} {name!r}." + (f" Choose from {listing(options)}." if options else "")
+
+
+def unknown_keyword(what: str, keyword: str, value: object, known: Collection[str]) -> str:
+    advice = keyword_advice(keyword, value, known)
+    return f"Unknown {what} {keyword!r}. {advice}" if advice else unknown(what, keyword, known)
 
 
 def check_choice(what: str, name: object, known: Collection[object]) -> None:
@@ -93,9 +101,9 @@ def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        for keyword in kwargs:
+        for keyword, value in kwargs.items():
             if keyword not in known:
-                raise UnknownKeywordError(unknown("keyword", keyword, known))
+                raise UnknownKeywordError(unknown_keyword("keyword", keyword, value, known))
         return function(*args, **kwargs)
 
     return checked

@@ -59,3 +59,8 @@ def trial():
             "hits": rng.binomial(size, 1 / (1 + np.exp(-0.5 * x - 0.3 * effect))),
         }
     )
+
+
+def fault(name):
+    """A simulated data set that once gave a wrong answer."""
+    return pd.read_csv(FIXTURES / "faults" / f"{name}.csv")

@@ -1,8 +1,8 @@
 """A fitted symmetric or Gumbel model."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,22 +15,20 @@ from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import ParameterIndex
+from pymcglm.inference.record import with_old_rules_noted
 from pymcglm.inference.result import Result
-from pymcglm.likelihood import fitted
+from pymcglm.likelihood import fitted, storage
 from pymcglm.likelihood.cumulants import expansion
 from pymcglm.likelihood.estimates import make_estimates, term_models
 from pymcglm.likelihood.families import Family
 from pymcglm.likelihood.lr_tables import LRTest, Tester
 from pymcglm.likelihood.maximise import Maximum
 from pymcglm.likelihood.predictors import Linear
-from pymcglm.likelihood.problem import Problem, Statement, prepare, with_family
+from pymcglm.likelihood.problem import Problem, Statement
 from pymcglm.likelihood.ratio import BARTLETTS, Correction, why_no_expansion
 from pymcglm.likelihood.summary import summarise
-from pymcglm.moments.storage import check_format
 
 LARGEST_TRUSTED_BIAS = 2.0  # in standard errors
-
-FORMAT = 1
 
 
 class LikelihoodResult(Result):
@@ -48,28 +46,17 @@ class LikelihoodResult(Result):
         self._maximum, self._failure = maximum, failure
         self._model, self._theta = problem.model, maximum.theta
         warnings = [] if failure is None else [f"WARNING: the fit did not converge. {failure}"]
-        self._estimates, self._covariance = make_estimates(problem, maximum.theta, warnings)
+        estimates, self._covariance = make_estimates(problem, maximum.theta, warnings)
+        needs = partial(storage.expressions_read, statement, problem)
+        self._estimates = with_old_rules_noted(estimates, needs)
         self._profiled = isinstance(statement.family, Family) and statement.family._profiled
 
     def __getstate__(self) -> dict[str, Any]:
-        statement, best = self._statement, self._maximum
-        return {
-            "format": FORMAT,
-            "statement": {
-                field.name: getattr(statement, field.name) for field in fields(statement)
-            },
-            "chosen_family": self._model.family if self._profiled else None,
-            "maximum": (best.theta, best.loglik, best.stop, best.iterations),
-            "failure": self._failure,
-        }
+        parts = self._statement, self._problem, self._maximum, self._failure
+        return storage.to_stored(*parts, self._estimates)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        check_format(stored, FORMAT)
-        statement = Statement(**stored["statement"])
-        problem = prepare(statement)
-        problem = with_family(problem, stored["chosen_family"] or problem.model.family)
-        maximum = Maximum(*stored["maximum"])
-        LikelihoodResult.__init__(self, statement, problem, maximum, stored["failure"])
+        LikelihoodResult.__init__(self, *storage.from_stored(stored))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did NOT converge"

@@ -88,7 +88,7 @@ def make_estimates(fitted: Fitted, choice: CovarianceChoice, warnings: Sequence[
         means=means,
         evaluator=model.evaluator,
         rows=model.rows,
-        total=lambda f: problem.shards().sum(lambda part: f(part.model.evaluator, part.model.rows)),
+        total=problem.total,
         used=census.rows,
         given=census.given,
         warnings=warnings,

@@ -29,6 +29,7 @@ from pymcglm.moments.attempt import Control, attempt
 from pymcglm.moments.covariance_choice import CovarianceChoice
 from pymcglm.moments.equations import LARGE_BLOCK
 from pymcglm.moments.godambe import godambe
+from pymcglm.moments.lookalikes import warn_of_lookalikes
 from pymcglm.moments.problem import Fitted, Problem, Statement, prepare
 from pymcglm.moments.result import McGLMResult
 from pymcglm.moments.specification import Power, Response, with_defaults
@@ -73,7 +74,8 @@ def mcglm(
     link, variance, power, covariance, structure, offset, trials, contrasts
         The defaults for every response; see `Response`.
     weights : str or array of shape (n,), optional
-        Multiply each block's estimating functions. They must be constant within a block.
+        Sampling weights, which multiply each block's estimating functions and must be constant
+        within it. They are neither frequencies nor precisions, and their scale does not matter.
     functions : dict, optional
         Your own functions for the formulas, by name.
     correct : bool
@@ -110,6 +112,7 @@ def mcglm(
     with serial_blas:
         problem = prepare(statement)
     return _checked_fit(problem, Control(start, tol, max_iter, 1.0), progress, "ours")
+from pymcglm.moments.lookalikes import warn_of_lookalikes
 
 
 def state(

@@ -1,13 +1,13 @@
 """A model as the user stated it, and the same made ready for the equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator, OldRules, UserFunctions
 from pymcglm.design.functions import State
@@ -62,6 +62,10 @@ class Problem:
     def shards(self) -> Shards:
         """Problems in memory, with this layout, that together hold each row once."""
         return Whole(self)
+
+    def total(self, function: Callable[[Evaluator, Ints], Any]) -> Any:
+        """Sum a function of the data and its used rows, over the shards."""
+        return self.shards().sum(lambda part: function(part.model.evaluator, part.model.rows))
 
     def clustered_by(self, cluster: Any) -> "Problem":
         """The same problem, with no cluster split between shards."""

@@ -20,9 +20,10 @@ from pymcglm.design.table import is_dask
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.multivariate import STATISTICS, classical_manova
+from pymcglm.inference.record import with_old_rules_noted
 from pymcglm.inference.result import Result
 from pymcglm.inference.wald import TestResult
-from pymcglm.moments import rowwise, storage
+from pymcglm.moments import lookalikes, rowwise, storage
 from pymcglm.moments.covariance_choice import CovarianceChoice, make_estimates, why_not_linear_model
 from pymcglm.moments.dispersion_tests import dispersion_table
 from pymcglm.moments.problem import Fitted
@@ -42,16 +43,17 @@ class McGLMResult(Result):
     ) -> None:
         self._fitted, self._path, self._failure, self._choice = fitted, path, failure, choice
         warnings = [] if failure is None else [f"WARNING: the fit did not converge. {failure}"]
-        self._estimates = make_estimates(fitted, choice, warnings)
+        self._estimates = with_old_rules_noted(
+            make_estimates(fitted, choice, warnings),
+            functools.partial(storage.expressions_read, fitted.problem.statement, choice),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        choice = self._choice.kind, self._choice.cluster
-        own = {"path": self._path, "failure": self._failure, "choice": choice}
-        return storage.to_stored(self._fitted) | own
+        parts = self._fitted, self._path, self._failure, self._choice
+        return storage.to_stored(*parts, self._estimates)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        fitted, choice = storage.from_stored(stored), CovarianceChoice(*stored["choice"])
-        McGLMResult.__init__(self, fitted, stored["path"], stored["failure"], choice)
+        McGLMResult.__init__(self, *storage.from_stored(stored))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did NOT converge"
@@ -125,9 +127,14 @@ class McGLMResult(Result):
             "cr3" is Mancl and DeRouen's.
         cluster : str or list of str, optional
             The column that marks independent clusters; by default, the structure's blocks.
+            ``"firm:year"``, or a list, is the crossing, with a cluster for each combination. It is
+            not two-way clustering.
         """
         name = str(kind).lower().replace("cr0", "robust")
-        return McGLMResult(self._fitted, self._path, self._failure, CovarianceChoice(name, cluster))
+        choice = CovarianceChoice(name, cluster)
+        result = McGLMResult(self._fitted, self._path, self._failure, choice)
+        lookalikes.warn_of_two_way(cluster, self._fitted.problem.model)
+        return result
 
     @suggests_keywords
     def manova(self, type: int | str = 2, *, test: str | None = None) -> Table:

@@ -136,6 +136,14 @@ class _Progress:
         return self.short >= _MOST_SHORT or self.idle >= _MOST_IDLE
 
 
+def distance_from_root(system: System, equations: Equations) -> float:
+    """The length of the full step, in standard errors."""
+    chaser = _Chaser(system, equations)
+    chaser.holds_powers = False
+    point = chaser.point(equations)
+    return np.inf if point is None else point.distance
+
+
 def _at_rounding_floor(path: list[Iteration]) -> bool:
     recent = [each.distance for each in path[-_PATIENCE - 1 :]]
     return len(recent) > _PATIENCE and max(recent) < _ROUNDING_FLOOR and min(recent[1:]) > recent[0]

@@ -20,7 +20,7 @@ def summarise(
         rows += f", {weightless:,} dropped for a weight of zero"
     facts = [
         *warnings,
-        rows + (". Weighted." if model.weights is not None else "."),
+        rows + (". With sampling weights, not precisions." if model.weights is not None else "."),
         f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
         * (census.largest > 1),
         _convergence(iterations) * (not warnings),

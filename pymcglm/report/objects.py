@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pymcglm as pm
-from pymcglm._errors import InputError, unknown
+from pymcglm._errors import InputError, unknown, unknown_keyword
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, parse
 
 STRUCTURES = [
@@ -65,9 +65,9 @@ def checked_call(function: Callable[..., Any], where: str, /, *args: Any, **keyw
     """Call with what a file gave, and name a key that is unknown or absent."""
     signature = inspect.signature(function)
     known = [name for name in list(signature.parameters)[len(args) :] if name != "functions"]
-    for key in keywords:
+    for key, value in keywords.items():
         if key not in known:
-            raise InputError(unknown(f"key in {where}:", key, known))
+            raise InputError(unknown_keyword(f"key in {where}:", key, value, known))
     try:
         signature.bind(*args, **keywords)
     except TypeError as error:

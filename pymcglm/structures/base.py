@@ -1,6 +1,7 @@
 """What every term of the matrix predictor is, and how terms add."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar, dataclass_transform
 
@@ -56,6 +57,10 @@ class Structure(Description, ABC):
     def _groups(self, evaluator: Evaluator) -> list[list[Node]]:
         """The groupings within which this term relates rows; each is some crossed columns."""
         return [group_nodes(self.group, evaluator)] if hasattr(self, "group") else []
+
+    def _doubts(self, evaluator: Evaluator) -> Iterable[str]:
+        """Warnings about spellings that look as if they meant another model."""
+        return ()
 
     def _needs(self, evaluator: Evaluator) -> list[Node]:
         """The expressions that must be present for a row to be used."""

@@ -1,16 +1,19 @@
 """Structures from covariates and groups: independence, random effects, unequal variances."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_flag
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor, expand, right_side
+from pymcglm.design.lookalikes import in_terms
 from pymcglm.design.matrix import INTERCEPT, check_width, learn_design
-from pymcglm.design.syntax import Node, deparse
+from pymcglm.design.syntax import Name, Node, deparse
 from pymcglm.structures.base import Structure, description
 from pymcglm.structures.effects import effect_matrices
 from pymcglm.structures.groups import Group, crossing_codes, crossing_label, nested_groups
@@ -58,9 +61,15 @@ class RandomEffects(Structure):
         check_flag("intercept", self.intercept)
         check_flag("correlated", self.correlated)
 
+    def _formula(self, evaluator: Evaluator) -> Node:
+        slopes = self.slopes if self.slopes is None or is_list_like(self.slopes) else [self.slopes]
+        return _right_side(list(slopes or ["1"]), evaluator, self.intercept)
+
     def _effects(self, evaluator: Evaluator) -> Predictor:
-        slopes = [self.slopes] if isinstance(self.slopes, str) else self.slopes or []
-        return _predictor(slopes or ["1"], evaluator, self.intercept)
+        return _predictor(self._formula(evaluator))
+
+    def _doubts(self, evaluator: Evaluator) -> Iterable[str]:
+        return in_terms(self._formula(evaluator))
 
     def _groups(self, evaluator: Evaluator) -> list[list[Node]]:
         return nested_groups(self.group, evaluator)
@@ -98,11 +107,14 @@ class Heteroscedastic(Structure):
 
     formula: str
 
+    def _doubts(self, evaluator: Evaluator) -> Iterable[str]:
+        return in_terms(_right_side([self.formula], evaluator))
+
     def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return list(_predictor([self.formula], evaluator).variables)
+        return list(_predictor(_right_side([self.formula], evaluator)).variables)
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        predictor = _predictor([self.formula], evaluator)
+        predictor = _predictor(_right_side([self.formula], evaluator))
         terms = learn_design(predictor, evaluator, rows).terms
         labels = [term.label for term in terms for _ in term.columns]
         columns = _columns(predictor, evaluator, rows, self)
@@ -114,12 +126,18 @@ class Heteroscedastic(Structure):
         ]
 
 
-def _predictor(parts: Sequence[str], evaluator: Evaluator, intercept: bool = True) -> Predictor:
+def _right_side(parts: Sequence[Any], evaluator: Evaluator, intercept: bool = True) -> Node:
     nodes = [
-        evaluator.node(part) if part in evaluator.frame.columns else right_side(part)
+        Name(part)
+        if isinstance(part, str) and part in evaluator.frame.columns
+        else right_side(part)
         for part in parts
     ]
-    predictor = expand(right_side(" + ".join(map(deparse, nodes)) + " - 1" * (not intercept)))
+    return right_side(" + ".join(map(deparse, nodes)) + " - 1" * (not intercept))
+
+
+def _predictor(right: Node) -> Predictor:
+    predictor = expand(right)
     if predictor.offsets:
         raise InputError("A structure's formula cannot have an offset().")
     return predictor

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice, check_count, check_flag
 from pymcglm._memory import check_memory
 from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.lookalikes import summands
 from pymcglm.design.syntax import Node, deparse
 from pymcglm.design.values import Factor, as_factor, as_numbers
 from pymcglm.structures.base import Group, Structure, description, group_codes, group_nodes
@@ -134,6 +135,14 @@ class InverseDistance(Structure):
     def _axes(self, evaluator: Evaluator) -> list[Node]:
         names = self.time if isinstance(self.time, list | tuple) else [self.time]
         return [evaluator.node(name) for name in names]  # type: ignore[arg-type]
+
+    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
+        for axis in self._axes(evaluator):
+            if len(parts := list(map(deparse, summands(axis)))) > 1:  # nlme's form = ~ x + y
+                yield (
+                    f"'{deparse(axis)}' is one coordinate, the sum. For several, list them: "
+                    f"{parts!r}. For the sum, write I({deparse(axis)})."
+                )
 
     def _needs(self, evaluator: Evaluator) -> list[Node]:
         return [*group_nodes(self.group, evaluator), *self._axes(evaluator)]

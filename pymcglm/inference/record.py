@@ -1,0 +1,96 @@
+"""What is stored beside a fit, so that the rebuilt one can be checked against it."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pymcglm._errors import InputError, listing
+from pymcglm.design.checksum import Checksum, checksum
+from pymcglm.design.evaluate import Evaluator, OldRules
+from pymcglm.design.syntax import Node
+from pymcglm.inference.estimates import Estimates
+from pymcglm.inference.parameters import Parameter
+
+# A change to the stored keys, or to how a statement is read, needs a new format and a migration.
+FORMAT = 2
+
+
+def check_format(stored: Mapping[str, Any]) -> None:
+    if stored["format"] > FORMAT:
+        raise InputError("This fit was saved by a newer pymcglm. Upgrade pymcglm to open it.")
+
+
+def stated(statement: Any) -> dict[str, Any]:
+    """A statement's fields, with no internal class among them."""
+    values = {field.name: getattr(statement, field.name) for field in fields(statement)}
+    return values | {"old_rules": statement.old_rules and list(statement.old_rules.groups)}
+
+
+def restated(values: Mapping[str, Any]) -> dict[str, Any]:
+    groups = values["old_rules"]
+    return {**values, "old_rules": None if groups is None else OldRules(tuple(groups))}
+
+
+def make_record(estimates: Estimates, nodes: Sequence[Node]) -> dict[str, Any]:
+    sums = estimates.total(functools.partial(checksum, nodes))
+    return {
+        "names": [parameter.name for parameter in estimates.parameters],
+        "estimates": estimates.values,
+        "columns": sums.columns,
+        "computed": sums.computed,
+    }
+
+
+@contextlib.contextmanager
+def rebuilding() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"This stored fit cannot be opened: {str(error).rstrip('.')}. Restore the data and the "
+            "functions that it was fitted with, or fit it again."
+        ) from None
+
+
+def check_inputs(
+    record: Mapping[str, Any], parameters: Sequence[Parameter], nodes: Sequence[Node], total: Any
+) -> None:
+    """`total` sums a function of an evaluator and its rows. Format 1 has only the estimates."""
+    names = [parameter.name for parameter in parameters]
+    if "columns" in record:
+        stored = Checksum(record["columns"], record["computed"])
+        if change := total(functools.partial(checksum, nodes)).change_from(stored):
+            raise InputError(change)
+    if record.get("names", names) != names or len(record["estimates"]) != len(names):
+        raise InputError(f"its parameters are now {listing(names)}")
+
+
+def same_estimates(values: Any, stored: Any, errors: Any) -> bool:
+    return bool((np.abs(values - stored) <= 1e-9 * np.abs(stored) + 1e-7 * errors).all())
+
+
+def with_old_rules_noted(estimates: Estimates, needs: Any) -> Estimates:
+    """Say so in every table, if the statement would give another model today.
+
+    `needs` lists the expressions that the model reads, given an evaluator.
+    """
+    old, rows = estimates.evaluator, estimates.rows
+    if old.old_rules is None:
+        return estimates
+    new = Evaluator(old.frame, old.functions)
+    try:
+        before, after = (each.complete(needs(each)) for each in (old, new))
+        sums = [checksum(needs(each), each, rows) for each in (old, new)]
+        if np.array_equal(before, after) and not sums[1].change_from(sums[0]):
+            return estimates
+    except InputError:
+        pass
+    note = (
+        "WARNING: an earlier pymcglm stored this fit, and misread one of its groups or "
+        "expressions. These are its old numbers. Fit it again."
+    )
+    return replace(estimates, warnings=[*estimates.warnings, note])

@@ -1,0 +1,76 @@
+"""Warn where a model's statement would mean another model in R, lme4, statsmodels or pyfixest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymcglm._errors import warn
+from pymcglm.design import lookalikes
+from pymcglm.design.formula import split_formula
+from pymcglm.moments.model import Model, needed_nodes
+from pymcglm.moments.outcome import Outcome
+from pymcglm.moments.problem import Problem
+from pymcglm.moments.specification import Response
+from pymcglm.structures.groups import Group, group_codes
+
+
+def warn_of_lookalikes(problem: Problem, native: bool = True) -> None:
+    """Unless `native`, the user wrote R's mcglm, whose weights are ours."""
+    statement, model = problem.statement, problem.model
+    evaluator, outcomes = model.evaluator, iter(model.outcomes)
+    messages: list[str] = []
+    for response in statement.responses:
+        nodes, right = split_formula(response.formula)
+        messages += lookalikes.in_response(nodes[0]) if len(nodes) == 1 else []
+        messages += lookalikes.in_terms(right, evaluator.frame.columns)
+        for _ in nodes:
+            outcome = next(outcomes)
+            messages += _half_a_family(response, outcome)
+            messages += [
+                m for term in outcome.structure._summands() for m in term._doubts(evaluator)
+            ]
+    needs, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
+    messages += lookalikes.in_expressions(needs, evaluator)
+    if native and weights is not None:
+        messages += _counts_as_weights(evaluator.numbers(weights, model.rows, "weights"))
+    for message in dict.fromkeys(messages):
+        warn(message)
+
+
+def _half_a_family(response: Response, outcome: Outcome) -> Iterator[str]:
+    """A GLM family brings its link, and a link such as logit its variance. Here neither does."""
+    link, variance = outcome.form.link, outcome.form.variance
+    if response.link is None and response.variance not in (None, "constant"):
+        usual = "logit" if variance.binomial else "log"
+        other = f", or link='{link.name}' to keep this one" * (usual != link.name)
+        yield (
+            f"'{outcome.name}' has the variance {variance.name} but no link, so it gets the "
+            f"{link.name} link. Give link='{usual}'{other}."
+        )
+    if response.variance is None and link.upper == 1 and not variance.binomial:
+        yield (
+            f"'{outcome.name}' has the {link.name} link but no variance function, so its variance "
+            "is constant. Give variance='binomialP', or variance='constant' to keep this one."
+        )
+
+
+def _counts_as_weights(weights: np.ndarray) -> Iterator[str]:
+    if weights.max() > 1 and not (weights % 1).any():
+        yield (
+            "The weights are whole numbers, but they are sampling weights, and not frequencies: "
+            "the sample size is the number of rows. For counts of successes, fit the proportion "
+            "with trials=. For other frequencies, repeat the rows. If they are sampling weights, "
+            "divide them by their mean."
+        )
+
+
+def warn_of_two_way(cluster: Group, model: Model) -> None:
+    """sandwich and statsmodels read two clusters as two-way clustering."""
+    if cluster is None or isinstance(cluster, str):
+        return
+    groups = [group_codes(each, model.evaluator, model.rows) for each in [cluster, *cluster]]
+    if len(cluster) > 1 and groups[0].max() > min(codes.max() for codes in groups[1:]):
+        warn(
+            f"The list {list(cluster)!r} means the crossing, with a cluster for each combination. "
+            f"It is not two-way clustering. For the crossing, write '{':'.join(cluster)}'."
+        )

@@ -60,7 +60,8 @@ def expression(rng, depth, atoms=ATOMS + 3 * COLUMNS):
     if roll < 0.5:
         return rng.choice("-!+") + args[0]
     args[2] = f"{rng.choice(KEYWORDS)} = {args[2]}"
-    return f"{rng.choice(CALLS)}({', '.join(a for j, a in enumerate(args) if rng.random() < 0.95 - 0.3 * j)})"
+    given = (arg for j, arg in enumerate(args) if rng.random() < 0.95 - 0.3 * j)
+    return f"{rng.choice(CALLS)}({', '.join(given)})"
 
 
 def garbled(rng, text):
@@ -86,7 +87,7 @@ def accepted(cases, use):
 
 def test_formulas(data):
     rng = random.Random(SEED)
-    cases = [f"y ~ {name}({atom})" for name in CALLS for atom in rng.sample(ATOMS, 3) + ["TRUE"]]
+    cases = [f"y ~ {name}({atom})" for name in CALLS for atom in [*rng.sample(ATOMS, 3), "TRUE"]]
     cases += [garbled(rng, f"y ~ {expression(rng, rng.choice([1, 2, 3]))}") for _ in range(1200)]
     cases += [f"{expression(rng, 2)} ~ x" for _ in range(200)]
     assert accepted(cases, lambda formula: pm.mcglm(formula, data).predict(data[:3])) > 100

@@ -15,7 +15,7 @@ from pymcglm.design.values import Factor, as_numbers
 from tests.conftest import read_fixture
 
 R = read_fixture("values.json")
-DATA = pd.DataFrame(R["data"])
+DATA = pd.DataFrame(R["data"]).map(float).assign(flag=R["flag"])
 
 
 @pytest.mark.parametrize("case", R["values"], ids=lambda case: case["text"])
@@ -38,9 +38,12 @@ def test_splines_of_capped_data_have_lms_coefficients(case):
 
 @pytest.mark.parametrize("column", ["top", "bottom"])
 def test_a_natural_spline_of_capped_data_has_the_knots_that_are_inside(column):
-    inside = np.quantile(DATA[column], [0.25, 0.75])[int(column == "bottom")]
+    values = DATA[column]
+    inside = tuple(k for k in values.quantile([0.25, 0.5, 0.75]) if values.min() < k < values.max())
+    assert len(inside) < 3
     capped, plain = (
-        mcglm(f"y ~ ns({column}, {how})", DATA) for how in ("df = 4", f"knots = {inside}")
+        mcglm(f"y ~ ns({column}, {how})", DATA)
+        for how in ("df = 4", f"knots = c({str(list(inside))[1:-1]})")
     )
     assert_allclose(capped.fittedvalues, plain.fittedvalues, atol=1e-9)
 

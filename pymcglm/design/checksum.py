@@ -12,7 +12,7 @@ from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Call, Node, deparse
 from pymcglm.design.table import get_series, read_column
-from pymcglm.design.values import Factor, Value, factor_from_codes
+from pymcglm.design.values import Factor, Value, as_array, factor_from_codes
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def _column(frame: pd.DataFrame, name: str) -> Value:
 
 def _as_floats(value: Value) -> Floats:
     if not isinstance(value, Factor):
-        return np.asarray(value if isinstance(value, np.ndarray) else value.values, dtype=float)
+        return np.asarray(as_array(value), dtype=float)
     labels = (zlib.crc32(level.encode(errors="replace")) for level in value.levels)
     return np.array([*labels, np.nan])[value.codes]
 

@@ -22,6 +22,7 @@ from pymcglm.design.values import (
     Factor,
     Logical,
     Value,
+    as_array,
     as_factor,
     as_numbers,
     is_missing,
@@ -32,6 +33,7 @@ from pymcglm.design.values import (
 
 UserFunctions = Mapping[str, Callable[..., Any]]
 
+_LARGEST = np.float64(1e150)  # whose square is still a number
 CONSTANTS: dict[str, Value] = {"pi": np.asarray(np.pi), "T": TRUE, "F": FALSE}
 
 
@@ -126,10 +128,10 @@ class Evaluator:
         """The value on some rows, none of which may be infinite."""
         whole = len(rows) == len(self.frame)
         value = self.value(node) if whole else take(self.value(node), rows)
-        if not isinstance(value, Factor):
-            infinite = np.isinf(value if isinstance(value, np.ndarray) else value.values)
-            if infinite.any():
-                self.refuse(node, rows[np.unique(np.nonzero(infinite)[0])], "is infinite")
+        values = as_array(value)
+        if values.dtype.kind == "f" and (beyond := np.abs(values) > _LARGEST).any():
+            fault = "is infinite" if np.isinf(values).any() else "is too large to compute with"
+            self.refuse(node, rows[np.unique(np.nonzero(beyond)[0])], fault)
         return value
 
     def numbers(self, node: Node, rows: Ints, role: str) -> Floats:
@@ -248,7 +250,7 @@ def _call_user_function(
         if isinstance(value, Factor):
             labels = np.array([*value.levels, None], dtype=object)[value.codes]
             return labels[0] if len(labels) == 1 else labels
-        numbers = np.array(value if isinstance(value, np.ndarray) else value.values, dtype=float)
+        numbers = np.array(as_array(value), dtype=float)
         return numbers if numbers.ndim else float(numbers)
 
     result = function(*map(plain, args), **{key: plain(value) for key, value in keywords.items()})

@@ -144,6 +144,13 @@ def as_numbers(value: Value) -> Floats:
     return np.asarray(value.values if isinstance(value, Logical) else value, dtype=float)
 
 
+def as_array(value: Value) -> Floats:
+    """Its numbers, or a factor's codes."""
+    if isinstance(value, Factor):
+        return value.codes
+    return value if isinstance(value, np.ndarray) else value.values
+
+
 def is_missing(value: Value) -> Bools:
     if isinstance(value, Factor):
         return value.codes < 0
@@ -153,9 +160,7 @@ def is_missing(value: Value) -> Bools:
 
 
 def length(value: Value) -> int:
-    if isinstance(value, Factor):
-        return len(value.codes)
-    return len(np.atleast_1d(value if isinstance(value, np.ndarray) else value.values))
+    return len(np.atleast_1d(as_array(value)))
 
 
 def take(value: Value, rows: Ints | slice) -> Value:

@@ -48,7 +48,8 @@ def read_hypothesis(
     else:
         matrix, null = _read_matrix(given, null, index)
         text = "L theta = c"
-    kept = _independent_rows(matrix * units, null, text)
+    with np.errstate(all="ignore"):
+        kept = _independent_rows(matrix * units, null, text)
     return Hypothesis(matrix[kept], null[kept], text)
 
 
@@ -77,6 +78,9 @@ def _read_matrix(given: Any, null: Any, index: ParameterIndex) -> tuple[Floats, 
 def _independent_rows(matrix: Floats, null: Floats, text: str) -> list[int]:
     if not (np.isfinite(matrix).all() and np.isfinite(null).all()):
         raise InputError(f"The hypothesis '{text}' holds a missing or infinite number.")
+    given = np.abs(np.append(matrix, null))
+    if given.max(initial=0) > 1e140 or given[given > 0].min(initial=1) < 1e-140:
+        raise InputError(f"The hypothesis '{text}' holds a number too large or small to use.")
     # Equal column sizes keep a parameter with tiny units from looking like rounding error.
     sizes = np.abs(matrix).max(axis=0, initial=0)
     matrix = matrix[:, sizes > 0] / sizes[sizes > 0]
@@ -110,8 +114,9 @@ def _read_text(text: str, index: ParameterIndex) -> list[Floats]:
         raise InputError(
             f"Cannot read the hypothesis {text!r}. Write it as in '2*beta11 - beta21 = 0.5'."
         ) from None
-    forms = [_linear_form(tree, len(index.parameters), text) for tree in trees]
-    return [forms[0] - other for other in forms[1:]] or forms
+    with np.errstate(all="ignore"):  # a number that overflows is refused later
+        forms = [_linear_form(tree, len(index.parameters), text) for tree in trees]
+        return [forms[0] - other for other in forms[1:]] or forms
 
 
 def _with_placeholders(text: str, index: ParameterIndex) -> str:
@@ -178,7 +183,6 @@ def _linear_form(node: Node, count: int, text: str) -> Floats:
                 raise InputError(f"The hypothesis {text!r} divides by zero.")
             return left / right[-1]
         case "^", [left, right], [True, True]:
-            with np.errstate(all="ignore"):
-                form[-1] = left[-1] ** right[-1]
+            form[-1] = left[-1] ** right[-1]
             return form
     raise _nonlinear(text)

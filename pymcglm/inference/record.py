@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, listing
 from pymcglm.design.checksum import Checksum, checksum
 from pymcglm.design.evaluate import Evaluator, OldRules
-from pymcglm.design.syntax import Node
+from pymcglm.design.syntax import Call, Node
+from pymcglm.design.values import as_array
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import Parameter
 
@@ -40,6 +42,7 @@ def make_record(estimates: Estimates, nodes: Sequence[Node]) -> dict[str, Any]:
     return {
         "names": [parameter.name for parameter in estimates.parameters],
         "estimates": estimates.values,
+        "errors": _errors(estimates),
         "columns": sums.columns,
         "computed": sums.computed,
     }
@@ -69,7 +72,22 @@ def check_inputs(
         raise InputError(f"its parameters are now {listing(names)}")
 
 
-def same_estimates(values: Any, stored: Any, errors: Any) -> bool:
+def _errors(estimates: Estimates) -> Floats:
+    return np.sqrt(np.abs(np.diag(estimates.reported_covariance)))
+
+
+def check_results(record: Mapping[str, Any] | None, estimates: Estimates) -> None:
+    if record is None:
+        return
+    errors = record["errors"]
+    with rebuilding():
+        if not same_estimates(estimates.values, record["estimates"], np.nan_to_num(errors)):
+            raise InputError("its coefficients now have another meaning")
+        if not np.allclose(_errors(estimates), errors, rtol=1e-3, atol=0, equal_nan=True):
+            raise InputError("its standard errors have changed, as with other clusters")
+
+
+def same_estimates(values: Floats, stored: Floats, errors: Floats) -> bool:
     return bool((np.abs(values - stored) <= 1e-9 * np.abs(stored) + 1e-7 * errors).all())
 
 
@@ -84,8 +102,9 @@ def with_old_rules_noted(estimates: Estimates, needs: Any) -> Estimates:
     new = Evaluator(old.frame, old.functions)
     try:
         before, after = (each.complete(needs(each)) for each in (old, new))
-        sums = [checksum(needs(each), each, rows) for each in (old, new)]
-        if np.array_equal(before, after) and not sums[1].change_from(sums[0]):
+        calls = [node for node in needs(new) if isinstance(node, Call)]
+        pairs = ([as_array(each.value(node))[rows] for each in (old, new)] for node in calls)
+        if np.array_equal(before, after) and all(np.allclose(*pair, rtol=1e-9) for pair in pairs):
             return estimates
     except InputError:
         pass

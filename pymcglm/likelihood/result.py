@@ -15,7 +15,7 @@ from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import ParameterIndex
-from pymcglm.inference.record import with_old_rules_noted
+from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.inference.result import Result
 from pymcglm.likelihood import fitted, storage
 from pymcglm.likelihood.cumulants import expansion
@@ -57,6 +57,7 @@ class LikelihoodResult(Result):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         LikelihoodResult.__init__(self, *storage.from_stored(stored))
+        check_results(stored.get("record"), self._estimates)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did NOT converge"

@@ -8,7 +8,6 @@ from pymcglm.design.formula import split_formula
 from pymcglm.design.syntax import Node
 from pymcglm.inference import record
 from pymcglm.inference.estimates import Estimates
-from pymcglm.likelihood.estimates import make_estimates
 from pymcglm.likelihood.families import Family
 from pymcglm.likelihood.maximise import Maximum
 from pymcglm.likelihood.problem import Problem, Statement, prepare, with_family
@@ -62,7 +61,3 @@ def _check(statement: Statement, problem: Problem, best: Maximum, kept: Any) -> 
         point = problem.model.evaluate(best.theta)
         if point is None or abs(point.loglik - best.loglik) > 1e-6 * len(problem.rows):
             raise InputError("its estimates no longer give its likelihood")
-    if kept:
-        now = make_estimates(problem, best.theta, [])[0]
-        if not record.same_estimates(now.values, kept["estimates"], abs(now.jacobian).sum(axis=1)):
-            raise InputError("its coefficients now have another meaning")

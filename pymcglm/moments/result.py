@@ -20,7 +20,7 @@ from pymcglm.design.table import is_dask
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.multivariate import STATISTICS, classical_manova
-from pymcglm.inference.record import with_old_rules_noted
+from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.inference.result import Result
 from pymcglm.inference.wald import TestResult
 from pymcglm.moments import lookalikes, rowwise, storage
@@ -54,6 +54,7 @@ class McGLMResult(Result):
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         McGLMResult.__init__(self, *storage.from_stored(stored))
+        check_results(stored.get("record"), self._estimates)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did NOT converge"

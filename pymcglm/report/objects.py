@@ -1,7 +1,10 @@
 """Structures, families and censoring, written as text. The text is parsed, and never run."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
+import types
+import typing
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pymcglm as pm
@@ -69,7 +72,41 @@ def checked_call(function: Callable[..., Any], where: str, /, *args: Any, **keyw
         if key not in known:
             raise InputError(unknown_keyword(f"key in {where}:", key, value, known))
     try:
-        signature.bind(*args, **keywords)
+        given = signature.bind(*args, **keywords).arguments
     except TypeError as error:
         raise InputError(f"In {where}: {error}.") from None
-    return function(*args, **keywords)
+    with naming_wrong_types(function, where, given):
+        return function(*args, **keywords)
+
+
+@contextlib.contextmanager
+def naming_wrong_types(
+    function: Callable[..., Any], where: str, given: Mapping[str, Any]
+) -> Iterator[None]:
+    """If the work fails and a value is not of its parameter's type, that is the cause to give."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, LookupError, OverflowError):
+        parameters = inspect.signature(function).parameters
+        for key, value in given.items():
+            if not _is_of_type(value, parameters[key].annotation):
+                raise InputError(f"In {where}, {key} cannot be {value!r}.") from None
+        raise
+
+
+def _is_of_type(value: Any, annotation: Any) -> bool:
+    origin, args = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (typing.Union, types.UnionType):
+        return any(_is_of_type(value, each) for each in args)
+    if annotation is Any or not isinstance(kind := origin or annotation, type):
+        return True
+    if not isinstance(value, int | float if kind is float else kind):
+        return False
+    items = value.values() if isinstance(value, Mapping) else value
+    return (
+        not args
+        or not isinstance(value, dict | list)
+        or all(_is_of_type(each, args[-1]) for each in items)
+    )

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymcglm._errors import check_count
+from pymcglm._errors import InputError, check_count
 from pymcglm._quiet import held_warnings
 from pymcglm._threads import one_thread
 from pymcglm.display.progress import counting_bar
@@ -25,7 +25,11 @@ def repeat(
     import joblib
 
     count = check_count("draws", count)
-    seeds = np.random.SeedSequence(seed).spawn(count)
+    if n_jobs == 0:
+        raise InputError(
+            "n_jobs cannot be 0. Give a number of workers, or -1 for one on each core."
+        )
+    seeds = _spawned(seed, count)
     tasks = [seeds[start : start + _DRAWS_PER_TASK] for start in range(0, count, _DRAWS_PER_TASK)]
     results: list[T] = []
     with counting_bar(count, progress) as advance:
@@ -34,6 +38,13 @@ def repeat(
             results += part
             advance(len(part))
     return results
+
+
+def _spawned(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    try:
+        return np.random.SeedSequence(seed).spawn(count)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
 
 
 def _run(draw: Callable[[np.random.Generator], T], seeds: Sequence[Any]) -> list[T]:

@@ -18,7 +18,10 @@ def coding(contrast: Any, levels: Sequence[str], factor: str) -> tuple[Floats, l
     """The coding matrix, with a row for each level, and its columns' suffixes."""
     numbers = [str(number) for number in range(1, len(levels))]
     if not isinstance(contrast, str):
-        matrix = np.asarray(contrast)
+        try:
+            matrix = np.asarray(contrast)
+        except ValueError:  # rows of unequal length
+            matrix = np.zeros(0)
         if matrix.shape != (len(levels), len(levels) - 1) or matrix.dtype.kind not in "iuf":
             raise InputError(
                 f"The contrast of '{factor}' must be a name such as 'contr.sum', or a matrix with "

@@ -10,16 +10,20 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm._errors import ConvergenceWarning, check_choice, check_count, suggests_keywords, warn
 from pymcglm._threads import serial_blas
+from pymcglm.design import lookalikes
 from pymcglm.design.evaluate import UserFunctions
+from pymcglm.design.formula import right_side, split_formula
 from pymcglm.design.table import as_frame
 from pymcglm.likelihood.censoring import Censoring
 from pymcglm.likelihood.diagnosis import explain
 from pymcglm.likelihood.families import Family, read_family
 from pymcglm.likelihood.maximise import Maximum, maximise
 from pymcglm.likelihood.model import MAX_ITER
+from pymcglm.likelihood.predictors import Linear
 from pymcglm.likelihood.problem import EXTREMES, Problem, Statement, prepare, with_family
 from pymcglm.likelihood.result import LikelihoodResult
 from pymcglm.likelihood.start import check_identified, starting_point
+from pymcglm.likelihood.storage import expressions_read
 
 
 @suggests_keywords
@@ -113,7 +117,26 @@ def gumbel(
 def _fit(statement: Statement, max_iter: int) -> LikelihoodResult:
     statement = replace(statement, max_iter=check_count("max_iter", max_iter), centre=True)
     with serial_blas:
-        return fit_problem(statement, prepare(statement))
+        problem = prepare(statement)
+        _warn_of_lookalikes(statement, problem)
+        return fit_problem(statement, problem)
+
+
+def _warn_of_lookalikes(statement: Statement, problem: Problem) -> None:
+    (response,), right = split_formula(statement.formula)
+    model, evaluator = problem.model, problem.evaluator
+    messages = list(lookalikes.in_response(response))
+    for side, part in [
+        (right, model.location),
+        (right_side(statement.dispersion), model.dispersion),
+    ]:
+        if isinstance(part, Linear):
+            messages += lookalikes.in_terms(side, evaluator.frame.columns)
+    messages += lookalikes.in_expressions(
+        expressions_read(statement, problem, evaluator), evaluator
+    )
+    for message in dict.fromkeys(messages):
+        warn(message)
 
 
 def fit_problem(statement: Statement, problem: Problem) -> LikelihoodResult:

@@ -296,6 +296,7 @@ class LikelihoodResult(Result):
             if (
                 scale != "response"
                 or listed.dtype.kind != "f"
+                or not len(listed)
                 or not (abs(listed - 0.5) < 0.5).all()
             ):
                 raise InputError("quantiles are probabilities between 0 and 1, of the response.")

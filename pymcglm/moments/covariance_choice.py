@@ -31,6 +31,8 @@ class CovarianceChoice:
 
     def __post_init__(self) -> None:
         check_choice("covariance", self.kind, _LABELS)
+        if isinstance(self.cluster, list | tuple) and not self.cluster:
+            raise InputError("The list of clusters is empty. Name a column, or leave cluster out.")
         if self.kind == "model" and self.cluster is not None:
             raise InputError("The model-based covariance has no cluster. Use 'cr2', or omit it.")
 

@@ -78,7 +78,7 @@ def _given_values(start: Any, parameters: Sequence[Parameter]) -> Floats:
     if isinstance(start, Mapping | pd.Series):
         index = ParameterIndex(parameters)
         positions, values = [index.find(name) for name in dict(start)], list(dict(start).values())
-    elif np.shape(start) == given.shape:
+    elif np.array(start, dtype=object).shape == given.shape:
         positions, values = list(range(len(given))), list(start)
     else:
         raise InputError(

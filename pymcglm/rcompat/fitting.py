@@ -21,6 +21,7 @@ from pymcglm.design.formula import split_formula
 from pymcglm.design.syntax import deparse
 from pymcglm.moments.fit import MAX_ITER, TOL, fit_problem, state
 from pymcglm.moments.independent import fit_independent, row_variance, start_powers
+from pymcglm.moments.lookalikes import warn_of_lookalikes
 from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.problem import Problem, prepare
 from pymcglm.moments.result import McGLMResult
@@ -218,6 +219,7 @@ def mcglm(
     _check_same_order(linear_pred, *initial.values())
     common = _common_weights(weights, len(responses))
     problem = prepare(state(responses, data, common, None, control["correct"], "r"))
+    warn_of_lookalikes(problem, native=False)
     progress = True if control["verbose"] else None
     limits = control["tol"], control["max_iter"]
     return fit_problem(problem, _start(initial, problem), *limits, progress, control["tuning"])

@@ -13,7 +13,7 @@ from pymcglm._quiet import held_warnings
 from pymcglm.display.table import Table
 from pymcglm.report.content import Fit, Options
 from pymcglm.report.document import Document
-from pymcglm.report.objects import CLASSES, checked_call, read_object
+from pymcglm.report.objects import CLASSES, checked_call, naming_wrong_types, read_object
 from pymcglm.report.reading.delimited import decoded
 from pymcglm.report.reading.table import read_table, with_factors
 from pymcglm.report.writing import check_destination, write_report
@@ -78,7 +78,8 @@ def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | Non
         study = _Study(_data(analysis["data"], folder), matrices, analysis["model"], folder)
         fit = _with_covariance(study.fit({}), *covariance)
         tables = [study.table(fit, test) for test in analysis.get("tests", [])]
-    return write_report(fit, outputs, replace(options, tables=tables), raised)
+    with naming_wrong_types(Options, "[report]", settings):
+        return write_report(fit, outputs, replace(options, tables=tables), raised)
 
 
 def _data(given: Any, folder: Path) -> pd.DataFrame:

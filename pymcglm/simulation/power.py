@@ -102,7 +102,7 @@ def power_analysis(
     found = None
     if target is None:
         listed = np.ravel(problem.census.blocks if blocks is None else blocks).tolist()
-        sizes = [check_count("blocks", size) for size in listed]
+        sizes = [check_count("blocks", size) for size in listed or [blocks]]
     else:
         check_level(target, "target")
         guess = _large_sample_size(fit, truth, hypothesis, alpha, target)

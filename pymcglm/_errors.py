@@ -53,14 +53,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def unknown(what: str, name: object, known: Iterable[object]) -> str:
     """Say that a name is unknown, and suggest the nearest known one."""
-    if advice := choice_advice(what, name):
-        return f"Unknown {what} {name!r}. {advice}"
     options = [str(option) for option in known]
     folded = {option.casefold(): option for option in options}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
-    if nearest:
-        return f"Unknown {what} {name!r}. Did you mean '{folded[nearest[0]]}'?"
-    return f"Unknown {what} {name!r}." + (f" Choose from {listing(options)}." if options else "")
+    advice = choice_advice(what, name)
+    if nearest and (not advice or f"'{folded[nearest[0]]}'" in advice):
+        advice = f"Did you mean '{folded[nearest[0]]}'? {advice or ''}".strip()
+    advice = advice or f"Choose from {listing(options)}." * bool(options)
+    return f"Unknown {what} {name!r}. {advice}".strip()
 
 
 def unknown_keyword(what: str, keyword: str, value: object, known: Collection[str]) -> str:

@@ -23,7 +23,7 @@ with zipfile.ZipFile(format1.ARCHIVE) as archive:
     PICKLES = {name: archive.read(f"{name}.pickle") for name in READINGS}
 MISREAD = {
     "quotient", "computed", "distance", "cr3", "type2_sum", "doses",
-    "formula2", "formula3", "formula5", "formula6", "formula7", "formula11",
+    "formula2", "formula3", "formula5", "formula6", "formula7",
 }  # fmt: skip
 GROUPED = Identity() + RandomEffects("subject")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm.design.checksum import Checksum, checksum
 from pymcglm.design.evaluate import Evaluator, OldRules
@@ -102,9 +102,8 @@ def with_old_rules_noted(estimates: Estimates, needs: Any) -> Estimates:
     new = Evaluator(old.frame, old.functions)
     try:
         before, after = (each.complete(needs(each)) for each in (old, new))
-        calls = [node for node in needs(new) if isinstance(node, Call)]
-        pairs = ([as_array(each.value(node))[rows] for each in (old, new)] for node in calls)
-        if np.array_equal(before, after) and all(np.allclose(*pair, rtol=1e-9) for pair in pairs):
+        same = needs(old) == needs(new) and np.array_equal(before, after)
+        if same and all(_agree(node, old, new, rows) for node in needs(new)):
             return estimates
     except InputError:
         pass
@@ -113,3 +112,10 @@ def with_old_rules_noted(estimates: Estimates, needs: Any) -> Estimates:
         "expressions. These are its old numbers. Fit it again."
     )
     return replace(estimates, warnings=[*estimates.warnings, note])
+
+
+def _agree(node: Node, old: Evaluator, new: Evaluator, rows: Ints) -> bool:
+    if not isinstance(node, Call):
+        return True
+    before, after = (as_array(each.value(node))[rows] for each in (old, new))
+    return np.allclose(before, after, rtol=1e-9)

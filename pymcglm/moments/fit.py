@@ -111,8 +111,9 @@ def mcglm(
     )
     with serial_blas:
         problem = prepare(statement)
-    return _checked_fit(problem, Control(start, tol, max_iter, 1.0), progress, "ours")
-from pymcglm.moments.lookalikes import warn_of_lookalikes
+    result = _checked_fit(problem, Control(start, tol, max_iter, 1.0), progress, "ours")
+    warn_of_lookalikes(problem)
+    return result
 
 
 def state(

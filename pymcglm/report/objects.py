@@ -104,9 +104,7 @@ def _is_of_type(value: Any, annotation: Any) -> bool:
         return True
     if not isinstance(value, int | float if kind is float else kind):
         return False
-    items = value.values() if isinstance(value, Mapping) else value
-    return (
-        not args
-        or not isinstance(value, dict | list)
-        or all(_is_of_type(each, args[-1]) for each in items)
-    )
+    if not args or not isinstance(value, dict | list):
+        return True
+    items = value.values() if isinstance(value, dict) else value
+    return all(_is_of_type(each, args[-1]) for each in items)

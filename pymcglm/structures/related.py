@@ -1,6 +1,6 @@
 """Structures from given relations between rows: neighbours, twins, and the user's matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,10 @@ class Known(Structure):
 
     matrices: Any
     names: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.names, Collection | None):
+            raise InputError(f"Known's names must be text, or a list of it, not {self.names!r}.")
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         given, names = self.matrices, [self.names] if isinstance(self.names, str) else self.names

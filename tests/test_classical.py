@@ -18,7 +18,7 @@ MEANS = "bill_depth_mm ~ species * sex + poly(flipper_length_mm, 2) + late"
 def data(penguins):
     row = np.arange(1, len(penguins) + 1)
     return penguins.assign(
-        nest=(row**2 // 9000) % 11, w=1 + row % 3, late=(penguins["year"] > 2008) * 1.0
+        nest=(row**2 // 9000) % 11, w=(1 + row % 3) / 2, late=(penguins["year"] > 2008) * 1.0
     )
 
 

@@ -36,7 +36,7 @@ def _a_sample_smaller_than_the_data(monkeypatch):
 def data(trial):
     # Sorted so that groups span partitions, and no partition sees every time.
     trial.loc[[3, 50], "level"] = np.nan
-    return trial.assign(site=trial["subject"] // 4, w=1 + trial["subject"] % 3).sort_values(
+    return trial.assign(site=trial["subject"] // 4, w=1.5 + trial["subject"] % 3).sort_values(
         ["time", "arm"]
     )
 

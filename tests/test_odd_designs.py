@@ -98,7 +98,7 @@ def test_two_variances_give_welchs_test_everywhere(formula, covariance):
 
 def test_a_power_that_gives_two_groups_their_own_variances_gives_welchs_df():
     data = fault("unequal_variances").eval("y = y + 20")
-    fit = mcglm("y ~ a", data, variance="tweedie", power="estimate")
+    fit = mcglm("y ~ a", data, link="identity", variance="tweedie", power="estimate")
     welch = stats.ttest_ind(*(own for _, own in data.groupby("a")["y"]), equal_var=False)
     assert_allclose(fit.anova(test="F").frame["den_df"], welch.df, rtol=1e-6)
 

@@ -89,7 +89,7 @@ def test_the_wald_grid_is_judged_too(size, passes):
     [
         *[(name, "start1") for name in ("Bennett5", "MGH17", "Lanczos1")],
         *[(name, "symmetric") for name in ("SmLs07", "Filip", "Wampler1")],
-        ("Longley", "mcglm"),
+        *[(name, "mcglm") for name in ("Longley", "SmLs07")],
     ],
 )
 def test_nist_s_hardest_problems(name, way):

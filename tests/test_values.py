@@ -119,3 +119,16 @@ def test_every_storage_type_gives_numpys_answer(fit, column, stored, trial):
     pd.testing.assert_frame_equal(
         one.marginal_means("arm").frame, other.marginal_means("arm").frame
     )
+
+
+def test_a_factors_codes_are_the_fitted_ones_in_new_data():
+    fit = mcglm("y ~ as.numeric(interaction(flag, k %% 4))", DATA)
+    assert_allclose(fit.predict(DATA[6:8]), fit.fittedvalues[6:8])
+
+
+@pytest.mark.parametrize("structure", [Identity(), Identity() + RandomEffects("subject")])
+def test_a_large_constant_in_the_response_changes_only_the_intercept(structure, trial):
+    exact = trial.assign(level=(trial["level"] * 64).round() / 64)
+    near, far = (mcglm(f"level + {k} ~ arm * x", exact, structure=structure) for k in (0, 1e12))
+    assert_allclose((far.params - near.params.to_numpy())[1:] / far.bse[1:], 0, atol=1e-3)
+    assert_allclose(*(fit.anova(3).frame["statistic"][1:] for fit in (near, far)), rtol=2e-3)

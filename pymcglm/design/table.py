@@ -54,6 +54,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
+        if name in frame.index.names:
+            raise InputError(f"Unknown column '{name}': it is the index. Use data.reset_index().")
         raise InputError(unknown("column", name, frame.columns))
     series = frame[name]
     if isinstance(series, pd.DataFrame):

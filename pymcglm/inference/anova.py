@@ -138,4 +138,7 @@ def _to_sum_coding(estimates: Estimates, mean: MeanModel) -> Floats:
             f"The model of '{mean.response}' changes with the coding of its factors, so it has no "
             "type 3 tests. Add the lower-order terms of its interactions to the formula."
         )
-    return np.linalg.inv(own.transform @ in_basis)
+    coding = np.linalg.inv(own.transform @ in_basis)
+    if not terms[0].variables:  # or a large intercept would reach the terms through rounding
+        coding[1:, 0] = 0
+    return coding

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymcglm._arrays import Ints
 from pymcglm._errors import warn
 from pymcglm.design import lookalikes
+from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import split_formula
+from pymcglm.design.syntax import Node
 from pymcglm.moments.model import Model, needed_nodes
 from pymcglm.moments.outcome import Outcome
 from pymcglm.moments.problem import Problem
@@ -32,7 +35,7 @@ def warn_of_lookalikes(problem: Problem, native: bool = True) -> None:
     needs, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
     messages += lookalikes.in_expressions(needs, evaluator)
     if native and weights is not None:
-        messages += _counts_as_weights(evaluator.numbers(weights, model.rows, "weights"))
+        messages += _counts_as_weights(problem, weights)
     for message in dict.fromkeys(messages):
         warn(message)
 
@@ -47,15 +50,21 @@ def _half_a_family(response: Response, outcome: Outcome) -> Iterator[str]:
             f"'{outcome.name}' has the variance {variance.name} but no link, so it gets the "
             f"{link.name} link. Give link='{usual}'{other}."
         )
-    if response.variance is None and link.upper == 1 and not variance.binomial:
+    unstated = response.variance is None and link.upper == 1 and not variance.binomial
+    if unstated and np.isin(outcome.values, (0, 1)).all():
         yield (
             f"'{outcome.name}' has the {link.name} link but no variance function, so its variance "
             "is constant. Give variance='binomialP', or variance='constant' to keep this one."
         )
 
 
-def _counts_as_weights(weights: np.ndarray) -> Iterator[str]:
-    if weights.max() > 1 and not (weights % 1).any():
+def _counts_as_weights(problem: Problem, node: Node) -> Iterator[str]:
+    def tally(evaluator: Evaluator, rows: Ints) -> Ints:
+        weights = evaluator.numbers(node, rows, "weights")
+        return np.count_nonzero([weights > 1, weights % 1], axis=1)
+
+    above_one, fractions = problem.total(tally)
+    if above_one and not fractions:
         yield (
             "The weights are whole numbers, but they are sampling weights, and not frequencies: "
             "the sample size is the number of rows. For counts of successes, fit the proportion "

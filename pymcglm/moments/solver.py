@@ -76,7 +76,7 @@ def solve(
                 break
             point, stop, progress = freed, None, _Progress(freed)
             path[-1] = Iteration(path[-1].theta, point.distance, path[-1].step_length)
-        rounding = _at_rounding_floor(path) or (stop and point.distance < _ROUNDING_FLOOR)
+        rounding = _at_rounding_floor(path) or (stop and point.distance < _finest(point.equations))
         if point.distance < tol or rounding:
             stop = "converged"
         if stop or len(path) > max_iter:
@@ -142,6 +142,13 @@ def distance_from_root(system: System, equations: Equations) -> float:
     chaser.holds_powers = False
     point = chaser.point(equations)
     return np.inf if point is None else point.distance
+
+
+def _finest(equations: Equations) -> float:
+    """The shortest step that counts, in standard errors; a huge beta can only move in jumps."""
+    rates = np.sqrt(np.diag(equations.beta_information))
+    jumps = 4 * np.spacing(np.abs(equations.theta[: len(rates)]))
+    return float(np.clip(rates @ jumps, _ROUNDING_FLOOR, 0.1))
 
 
 def _at_rounding_floor(path: list[Iteration]) -> bool:

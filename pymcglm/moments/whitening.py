@@ -76,7 +76,7 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     factored = []
     for r, (data, slot) in enumerate(zip(batch.responses, layout.slots, strict=True)):
         own = factor_response(data, slot, theta, batch.space)
-        residuals[r] = own.solve(data.values - own.mean)
+        residuals[r] = own.solve(_raw_residuals(data, slot, theta, own.mean))
         rate = own.slope / own.scale
         if batch.space.size == 1:  # whitening is then a product, which needs no second pass
             np.multiply(data.basis, rate * own.inverse_root[0], out=gradients[slot.beta])
@@ -160,3 +160,12 @@ def _pieces_as_in_r(
         mixed = np.tensordot(precision, np.array(np.broadcast_arrays(*row)), 1)
         pieces += [Piece(i, target, matrix) for target, matrix in enumerate(mixed)]
     return pieces
+
+
+def _raw_residuals(data: ResponseBatch, slot: Slot, theta: Floats, mean: Floats) -> Floats:
+    """Subtracting a large intercept first is exact, so the slopes keep their digits."""
+    beta = theta[slot.beta]
+    if slot.form.link.name != "identity" or abs(beta[0]) < 1e4 * np.ptp(data.values):
+        return data.values - mean
+    raw = data.values - beta[0] * data.basis[0] - np.tensordot(beta[1:], data.basis[1:], 1)
+    return raw if data.offset is None else raw - data.offset

@@ -36,7 +36,8 @@ def _as_numeric(state: State, x: Value) -> Value:
     if x.from_text:
         return np.array([*map(float, x.levels), np.nan])[x.codes]
     _refuse_new_levels(x, state.setdefault("levels", x.levels))
-    return np.where(x.codes < 0, np.nan, x.codes + 1.0)
+    codes = x.with_levels(state["levels"]).codes
+    return np.where(codes < 0, np.nan, codes + 1.0)
 
 
 def _as_character(state: State, x: Value) -> Value:

@@ -48,6 +48,8 @@ if __name__ == "__main__":
     dask.config.set(scheduler="synchronous")
     warnings.simplefilter("ignore", pm.FitWarning)
     data = format1._data()
+    for group in ("id %/% 2", "10 * school + room", "school+room", "room + n"):
+        data[group] = data.eval(group.replace("%/%", "//"))  # no longer arithmetic as a group
     fits = dict(format1._fits(data))
     grouped = pm.Identity() + pm.RandomEffects("id")
     fits["dask"] = pm.mcglm("cbind(y, z) ~ x + a", dd.from_pandas(data, 5), structure=grouped)

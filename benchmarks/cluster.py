@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pymcglm.moments.problem import Problem
+
 from benchmarks import workloads
 from benchmarks.measure import Line, check_agreement, peak_bytes, seconds
 from benchmarks.scale import answer, fit_exchangeable
-from pymcglm.moments.problem import Problem
 
 _ROWS, _FILES, _WORKERS = 20_000_000, 80, 8
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymcglm as pm
-from pymcglm.report import formats
+from pymcglm.documents import formats
 from pymcglm.report.cli import main
 
 HOSTILE = r"<script>alert(1)</script> \input{/etc/x} [a](b) *c* |d| & $e"

@@ -10,8 +10,8 @@ from scipy import linalg, optimize
 
 import pymcglm as pm
 from pymcglm._arrays import Floats
-from pymcglm.moments.equations import Equations
-from pymcglm.moments.outcome import Outcome
+from pymcglm.moments.estimator.system import Equations
+from pymcglm.moments.model.response import BoundResponse
 from validation.convergence_models import Case
 
 _OMEGAS = {"identity": np.asarray, "inverse": np.linalg.inv, "expm": linalg.expm}
@@ -42,7 +42,7 @@ def follow(advice: str, responses: list[pm.Response], data: Any, **keywords: Any
 
 
 def cause_is_true(message: str, case: Case, fit: pm.McGLMResult) -> bool:
-    outcomes = fit._fitted.problem.model.outcomes
+    outcomes = fit._fitted.batched.model.outcomes
     if separated := re.findall(r"In '(\w+)' there is separation", message):
         return all(_is_separated(own) for own in outcomes if own.name in separated)
     if "covariance matrix singular" in message:
@@ -52,7 +52,7 @@ def cause_is_true(message: str, case: Case, fit: pm.McGLMResult) -> bool:
     return not _scipy_finds_a_root(fit, case.truth)
 
 
-def _is_separated(outcome: Outcome) -> bool:
+def _is_separated(outcome: BoundResponse) -> bool:
     """Some direction moves no mean away from its response, and moves only those at 0 or 1."""
     values, basis = outcome.values, outcome.mean.basis
     signs = 1.0 * (values == outcome.form.bounds[1]) - (values == 0)
@@ -63,11 +63,11 @@ def _is_separated(outcome: Outcome) -> bool:
 
 def _covariance(fit: pm.McGLMResult, values: pd.Series) -> Floats:
     """The dense covariance of all the responses."""
-    problem, theta = fit._fitted.problem, values.to_numpy()
+    batched, theta = fit._fitted.batched, values.to_numpy()
     roots = []
-    for outcome, slot in zip(problem.model.outcomes, problem.layout.slots, strict=True):
+    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
         form, design = outcome.form, outcome.mean.design
-        x = design.matrix(problem.model.evaluator, problem.model.rows)
+        x = design.matrix(batched.model.evaluator, batched.model.rows)
         mean = form.link.mean(x @ theta[slot.beta])
         trials = 1 if outcome.trials is None else outcome.trials
         scale = np.sqrt(form.variance.product(mean, slot.powers(theta)) / trials)
@@ -76,12 +76,12 @@ def _covariance(fit: pm.McGLMResult, values: pd.Series) -> Floats:
         sigma = np.diag(form.variance.added(mean)) + np.outer(scale, scale) * omega
         roots.append(np.linalg.cholesky(sigma))
     root = linalg.block_diag(*roots)
-    return root @ np.kron(problem.layout.correlation(theta), np.eye(fit.nobs)) @ root.T
+    return root @ np.kron(batched.layout.correlation(theta), np.eye(fit.nobs)) @ root.T
 
 
 def _scipy_finds_a_root(fit: pm.McGLMResult, truth: pd.Series) -> bool:
     """A trust-region search from the true parameters, in their standard errors."""
-    system = fit._fitted.problem.system
+    system = fit._fitted.batched.system
     start = system.at(system.layout.working(truth.to_numpy()))
     axes = np.linalg.inv(np.linalg.cholesky(_information(start))).T
 

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pymcglm as pm
-from pymcglm.moments.fit import state
-from pymcglm.moments.problem import prepare
+from pymcglm.api.mcglm import prepared
 from pymcglm.simulation.sampler import Sampler
 
 # The link, the variance function, and the ranges of the intercept, the power and the dispersion.
@@ -64,10 +63,10 @@ def random_case(seed: int) -> Case:
     truth = np.concatenate([*betas, rho, *rests])
     # These responses are placeholders: only the design of this problem is used.
     shell = data.assign(**{name: rng.uniform(size=rows) for name in names})
-    problem = prepare(state(responses, shell, None, None, True, "exact"))
-    values = Sampler(problem, problem.layout.working(truth)).draw(rng)
+    batched = prepared(responses, shell, None, None, True, "exact")
+    values = Sampler(batched, batched.layout.working(truth)).draw(rng)
     data = data.assign(**dict(zip(names, values, strict=True)))
-    return Case(seed, list(responses), data, pd.Series(truth, [p.name for p in problem.parameters]))
+    return Case(seed, list(responses), data, pd.Series(truth, [p.name for p in batched.parameters]))
 
 
 def _response(

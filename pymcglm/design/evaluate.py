@@ -216,6 +216,10 @@ class Evaluator:
             raise InputError(f"Cannot compute '{label}': {str(error).rstrip('.')}.") from None
 
 
+# Sums a function of a table and its used rows, over all the parts of the data.
+Total = Callable[[Callable[[Evaluator, Ints], Any]], Any]
+
+
 def _check_known(call: Call, own: UserFunctions) -> None:
     if advice := function_advice(call):
         raise InputError(f"Cannot use '{deparse(call)}'. {advice}")

@@ -14,10 +14,6 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "npartitions") and hasattr(data, "columns")
-
-
 def as_frame(data: Any) -> pd.DataFrame:
     """Our own pandas copy of the data, which the caller's later edits cannot reach."""
     if isinstance(data, pd.DataFrame):

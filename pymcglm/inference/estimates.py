@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import warn
-from pymcglm.design.evaluate import Evaluator
+from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
 from pymcglm.design.rank import invert_triangular
@@ -79,7 +78,7 @@ class Estimates:
     means: Sequence[MeanModel]
     evaluator: Evaluator
     rows: Ints  # of the evaluator's frame; for data on workers, both are only a sample
-    total: Callable[[Callable[[Evaluator, Ints], Any]], Any]  # sums a function over all the rows
+    total: Total
     used: int
     given: int
     warnings: Sequence[str]

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_choice, check_flag, warn
+from pymcglm._errors import check_choice, check_flag, warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import total_offset
-from pymcglm.design.table import as_frame, is_dask
+from pymcglm.design.table import as_frame
 from pymcglm.inference.estimates import Estimates, MeanModel
 from pymcglm.inference.wald import critical_value, single_df
 
@@ -21,8 +21,6 @@ def predict(
 ) -> pd.DataFrame:
     check_choice("scale", scale, SCALES)
     check_flag("interval", interval)
-    if is_dask(data):
-        return _lazily(estimates, data, scale, interval, level, use_f)
     evaluator = estimates.evaluator if data is None else estimates.evaluator.on(as_frame(data))
     wanted = estimates.rows if data is None else np.arange(len(evaluator.frame))
     frames = {}
@@ -44,18 +42,6 @@ def predict(
         frames[mean.response] = frame.set_axis(rows).reindex(wanted)
     result = pd.concat(frames, axis=1).set_axis(evaluator.frame.index[wanted])
     return result if interval else result.droplevel(1, axis=1)
-
-
-def _lazily(estimates: Estimates, data: Any, *options: Any) -> Any:
-    _, interval, _, use_f = options
-    if interval and use_f:
-        raise InputError(
-            "Intervals by t are not computed lazily. Use test='chisq', or a pandas frame."
-        )
-    # Imported here, because it builds on this package and needs Dask.
-    from pymcglm.partitioned.lazy import lazy_predictions
-
-    return lazy_predictions(estimates, data, lambda light, part: predict(light, part, *options))
 
 
 def _complete_rows(mean: MeanModel, evaluator: Evaluator) -> np.ndarray:

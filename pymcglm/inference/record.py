@@ -11,7 +11,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm.design.checksum import Checksum, checksum
-from pymcglm.design.evaluate import Evaluator, OldRules
+from pymcglm.design.evaluate import Evaluator, OldRules, Total
 from pymcglm.design.syntax import Call, Node
 from pymcglm.design.values import as_array
 from pymcglm.inference.estimates import Estimates
@@ -60,9 +60,9 @@ def rebuilding() -> Iterator[None]:
 
 
 def check_inputs(
-    record: Mapping[str, Any], parameters: Sequence[Parameter], nodes: Sequence[Node], total: Any
+    record: Mapping[str, Any], parameters: Sequence[Parameter], nodes: Sequence[Node], total: Total
 ) -> None:
-    """`total` sums a function of an evaluator and its rows. Format 1 has only the estimates."""
+    """Format 1 has only the estimates."""
     names = [parameter.name for parameter in parameters]
     if "columns" in record:
         stored = Checksum(record["columns"], record["computed"])

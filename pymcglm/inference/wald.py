@@ -11,6 +11,7 @@ from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_level, unknown, warn
 from pymcglm.display.table import Table
 from pymcglm.inference.estimates import Contrast, Estimates, stack
+from pymcglm.inference.hypotheses import read_hypothesis
 
 # Working standard errors are near 1, so a variance this small is a rounded zero.
 _SINGULAR = 1e-11
@@ -160,3 +161,13 @@ def critical_value(level: float, dfs: Floats, comparisons: int = 1) -> Floats:
 def two_sided(ratios: Floats, dfs: Floats) -> Floats:
     below = -np.abs(ratios)
     return 2 * np.where(np.isinf(dfs), special.ndtr(below), special.stdtr(dfs, below))
+
+
+def hypothesis_test(
+    estimates: Estimates, hypothesis: Any, rhs: Any, test: str | None
+) -> TestResult:
+    units = np.linalg.norm(estimates.jacobian, axis=1)
+    read = read_hypothesis(hypothesis, rhs, estimates.parameters, units)
+    rows = [({"term": read.text}, estimates.contrast(read.matrix, read.null))]
+    table = test_table(estimates, rows, uses_f(estimates, test), "Wald test")
+    return TestResult(table.frame, table.title, table.notes)

@@ -8,19 +8,18 @@ from scipy import linalg
 
 from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError
-from pymcglm.moments.census import Census
-from pymcglm.moments.model import Model
-from pymcglm.moments.outcome import Outcome
-from pymcglm.moments.problem import Problem, bind, from_model
-from pymcglm.moments.subsets import take_rows
+from pymcglm.moments.estimator.batched import BatchedModel, from_model
+from pymcglm.moments.model.bound import BoundModel, Census, bind
+from pymcglm.moments.model.resampling import take_rows
+from pymcglm.moments.model.response import BoundResponse
 from pymcglm.partitioned.grouping import Key, hashes
 from pymcglm.partitioned.sample import used_rows
 from pymcglm.partitioned.transforms import Reader, stacked
 
 
 def bind_part(
-    sample: Problem, reader: Reader, key: Key, names: list[str], part: pd.DataFrame
-) -> Problem | Census:
+    sample: BatchedModel, reader: Reader, key: Key, names: list[str], part: pd.DataFrame
+) -> BatchedModel | Census:
     """Bind the partition together with the sample, so that it learns the same levels; then drop
     the sample's rows. A partition with no row to use gives only its counts."""
     statement, shown = reader.statement, sample.statement.frame[names]
@@ -48,7 +47,7 @@ def bind_part(
     return from_model(statement, model, like=sample.system)
 
 
-def _check_same_model(model: Model, sample: Model, first: int, shared: Bools) -> None:
+def _check_same_model(model: BoundModel, sample: BoundModel, first: int, shared: Bools) -> None:
     """The model's rows from `first` on are the sample's `shared` rows, and are treated alike."""
     for own, like in zip(model.outcomes, sample.outcomes, strict=True):
         same = len(model.rows) == first + shared.sum() and _names(own) == _names(like)
@@ -63,12 +62,12 @@ def _check_same_model(model: Model, sample: Model, first: int, shared: Bools) ->
             )
 
 
-def _names(outcome: Outcome) -> list[object]:
+def _names(outcome: BoundResponse) -> list[object]:
     levels = [each.levels for term in outcome.mean.design.terms for each in term.variables]
     return [outcome.success, *levels, *outcome.mean.names, *(z.name for z in outcome.components)]
 
 
-def _numbers(model: Model, outcome: Outcome) -> list[Floats]:
+def _numbers(model: BoundModel, outcome: BoundResponse) -> list[Floats]:
     given = [outcome.values, outcome.trials, outcome.mean.offset, model.weights]
     images = [z.matrix.times(outcome.values) for z in outcome.components]
     return [each for each in given if each is not None] + images

@@ -14,7 +14,7 @@ from pymcglm._errors import InputError, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Name, Node, deparse
 from pymcglm.design.values import Factor, as_numbers
-from pymcglm.moments.specification import Response
+from pymcglm.moments.model.stated import Response
 from pymcglm.partitioned.transforms import Reader, labels
 from pymcglm.partitioned.workers import OnWorkers
 from pymcglm.structures.base import Structure

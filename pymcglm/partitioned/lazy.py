@@ -9,28 +9,32 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
+from pymcglm._errors import InputError
 from pymcglm.inference.estimates import Estimates, Reference
-from pymcglm.moments.problem import Fitted
+from pymcglm.inference.prediction import predict
+from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.partitioned.grouping import ORDER, ROOM
 from pymcglm.partitioned.objects import lost_contents, restore
-from pymcglm.partitioned.problem import PartitionedProblem
 from pymcglm.partitioned.transforms import check_row_wise, copied
 from pymcglm.partitioned.workers import OnWorkers
 
 _INDEX = "(index)"
 
 
-def lazy_by_row(fitted: Fitted, function: Callable[[Fitted], Floats]) -> Any:
+def lazy_by_row(
+    batched: BatchedModel,
+    shards: OnWorkers,
+    shuffled: bool,
+    function: Callable[[BatchedModel], Floats],
+) -> Any:
     """The rows keep their index and their order."""
-    problem, shards = fitted.problem, fitted.shards()
-    assert isinstance(problem, PartitionedProblem) and isinstance(shards, OnWorkers)
-    names = [outcome.name for outcome in problem.model.outcomes]
-    data, shuffled = problem.statement.frame, bool(problem.placement.buckets)
+    names, data = [outcome.name for outcome in batched.model.outcomes], batched.statement.frame
 
-    def as_frame(part: Fitted) -> pd.DataFrame:
-        frame, rows = part.problem.model.evaluator.frame, part.problem.model.rows
-        values = pd.DataFrame(function(part).T, frame.index[rows], names)
-        return values.assign(**{ORDER: frame[ORDER].to_numpy()[rows]}) if shuffled else values
+    def as_frame(part: BatchedModel) -> pd.DataFrame:
+        values, model = part.by_row(function), part.model
+        if shuffled:
+            values[ORDER] = model.evaluator.frame[ORDER].to_numpy()[model.rows]
+        return values
 
     meta = pd.DataFrame(index=data._meta.index, columns=names, dtype=float)
     marked = meta.assign(**{ORDER: np.zeros(0, np.int64)}) if shuffled else meta
@@ -49,10 +53,13 @@ def _shuffled_back(values: Any, count: int, meta: pd.DataFrame) -> Any:
     )
 
 
-def lazy_predictions(
-    estimates: Estimates, data: Any, predict: Callable[[Estimates, pd.DataFrame], pd.DataFrame]
-) -> Any:
+def lazy_predictions(estimates: Estimates, data: Any, *options: Any) -> Any:
     """Each partition gets only what prediction needs, and none of the fit's own data."""
+    _, interval, _, use_f = options
+    if interval and use_f:
+        raise InputError(
+            "Intervals by t are not computed lazily. Use test='chisq', or a pandas frame."
+        )
     fitted, means = estimates.evaluator, [mean.predictor for mean in estimates.means]
     nodes = [node for own in means for node in (*own.design.predictor.variables, *own.offsets)]
     check_row_wise(fitted, nodes)
@@ -61,7 +68,7 @@ def lazy_predictions(
     empty = fitted.on(fitted.frame.iloc[:0].copy())
     reference = Reference("", lambda rows: (np.inf, 1.0))
     light = replace(estimates, evaluator=empty, total=lambda function: None, reference=reference)
-    meta = predict(light, empty.frame).set_axis(data._meta.index)
+    meta = predict(light, empty.frame, *options).set_axis(data._meta.index)
 
     def of_part(part: pd.DataFrame) -> pd.DataFrame:
         if not len(part):
@@ -71,6 +78,6 @@ def lazy_predictions(
         evaluator = empty.on(rows)
         evaluator.states = copied(evaluator.states)
         check_row_wise(evaluator, nodes)
-        return predict(replace(light, evaluator=evaluator), rows).iloc[: len(part)]
+        return predict(replace(light, evaluator=evaluator), rows, *options).iloc[: len(part)]
 
     return data.map_partitions(of_part, meta=meta)

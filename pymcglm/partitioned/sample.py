@@ -17,8 +17,8 @@ from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Name, Node
 from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
-from pymcglm.moments.model import needed_nodes
-from pymcglm.moments.problem import Statement
+from pymcglm.moments.model.bound import needed_nodes
+from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
 from pymcglm.partitioned.workers import OnWorkers
@@ -71,7 +71,7 @@ def _of_part(
     return part[np.isin(groups, groups[_telling_rows(statement, evaluator, rows, quota)])], sums
 
 
-def used_rows(statement: Statement, evaluator: Evaluator) -> tuple[Ints, Ints]:
+def used_rows(statement: StatedModel, evaluator: Evaluator) -> tuple[Ints, Ints]:
     """The rows that the fit uses, and those that are incomplete."""
     nodes, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
     used = complete = evaluator.complete(nodes)
@@ -81,7 +81,7 @@ def used_rows(statement: Statement, evaluator: Evaluator) -> tuple[Ints, Ints]:
     return np.flatnonzero(used), np.flatnonzero(~complete)
 
 
-def value_nodes(statement: Statement, evaluator: Evaluator) -> list[Node]:
+def value_nodes(statement: StatedModel, evaluator: Evaluator) -> list[Node]:
     """The expressions that the model reads, but for the columns that only name groups."""
     plain = [replace(response, structure=None) for response in statement.responses]
     nodes = needed_nodes(plain, evaluator, statement.weights)[0]
@@ -92,7 +92,7 @@ def value_nodes(statement: Statement, evaluator: Evaluator) -> list[Node]:
     return list(dict.fromkeys(nodes))
 
 
-def _telling_rows(statement: Statement, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:
+def _telling_rows(statement: StatedModel, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:
     """Some rows of each cell of each term, each variable's extremes, and a spread of the rest."""
     terms = needed_nodes(statement.responses, evaluator, statement.weights)[1]
     structures = grouped_terms(statement.responses)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from dask.sizeof import sizeof
 
-from pymcglm.moments.problem import Fitted, Problem
-from pymcglm.moments.robust import Sandwich
+from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.fitted.robust import Sandwich
+from pymcglm.moments.solver.fit import FittedModel
 
 
 def held_bytes(value: Any) -> int:
@@ -29,4 +30,4 @@ def held_bytes(value: Any) -> int:
 
 
 def register_sizes() -> None:
-    sizeof.register((Problem, Fitted, Sandwich), held_bytes)
+    sizeof.register((BatchedModel, FittedModel, Sandwich), held_bytes)

@@ -14,7 +14,7 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.functions import LEARNS_FROM_NUMBERS, MAKES_FACTOR, State
 from pymcglm.design.syntax import Call, Name, Node, deparse, walk
 from pymcglm.design.values import Basis, Factor, Value, as_factor, as_numbers, length, take
-from pymcglm.moments.problem import Statement
+from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.workers import OnWorkers
 
 _LEARNS_LEVELS = MAKES_FACTOR | {"as.numeric", "as.integer"}
@@ -25,7 +25,7 @@ _ROWS_PROBED = 2_000
 class Reader:
     """The statement without its data, and what its functions learnt from the whole table."""
 
-    statement: Statement
+    statement: StatedModel
     states: dict[str, State] = field(default_factory=dict)
 
     def on(self, part: pd.DataFrame) -> Evaluator:

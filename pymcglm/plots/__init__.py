@@ -4,19 +4,6 @@ Where a function takes `response`, that is a name or a list of names; by default
 gets a panel.
 """
 
-from pymcglm.plots.diagnostics import convergence, normal, partial_residuals, residuals, variance
-from pymcglm.plots.effects import coefficients, correlation, marginal_means
-from pymcglm.plots.lifetimes import envelope, kaplan_meier
+import lazy_loader as _lazy_loader
 
-__all__ = [
-    "coefficients",
-    "convergence",
-    "correlation",
-    "envelope",
-    "kaplan_meier",
-    "marginal_means",
-    "normal",
-    "partial_residuals",
-    "residuals",
-    "variance",
-]
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

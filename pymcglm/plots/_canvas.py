@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymcglm._errors import InputError, check_choice
-from pymcglm.inference.result import Result
-from pymcglm.likelihood.result import LikelihoodResult
-from pymcglm.moments.result import McGLMResult
+from pymcglm.fit_protocol import Fit, is_likelihood_fit, is_moment_fit
 
 Responses = str | Sequence[str] | None
 DATA, MODEL, GUIDE = "#2b6ca3", "#d1603d", "#8a8a8a"
@@ -33,7 +31,7 @@ def offscreen() -> Iterator[None]:
 
 
 def panels(
-    fit: Result, titles: Sequence[str], height: float = _HEIGHT, width: float = _WIDTH
+    fit: Fit, titles: Sequence[str], height: float = _HEIGHT, width: float = _WIDTH
 ) -> tuple[Figure, list[Axes]]:
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     rows = math.ceil(len(titles) / columns)
@@ -89,9 +87,9 @@ def binned(x: np.ndarray, count: int, *values: np.ndarray) -> list[np.ndarray]:
 
 
 def chosen(fit: Any, response: Responses) -> list[str]:
-    if not isinstance(fit, McGLMResult | LikelihoodResult):
+    if not (is_moment_fit(fit) or is_likelihood_fit(fit)):
         raise InputError("A plot needs a fit from mcglm(), symmetric() or gumbel().")
-    names = fit._responses() if isinstance(fit, McGLMResult) else [fit._problem.response]
+    names = fit._responses()
     wanted = [response] if isinstance(response, str) else list(response or names)
     for name in wanted:
         check_choice("response", name, names)
@@ -100,12 +98,12 @@ def chosen(fit: Any, response: Responses) -> list[str]:
 
 def with_rows(fit: Any, response: Responses) -> list[str]:
     names = chosen(fit, response)
-    if isinstance(fit, McGLMResult):
-        fit._fitted.problem.in_memory("A plot of the rows")
+    if is_moment_fit(fit):
+        fit._fitted.batched.in_memory("A plot of the rows")
     return names
 
 
-def require(fit: Any, kind: type, plot: str) -> None:
-    if not isinstance(fit, kind):
-        source = "mcglm()" if kind is McGLMResult else "symmetric() or gumbel()"
+def require(fit: Any, is_kind: Callable[[Any], bool], plot: str) -> None:
+    if not is_kind(fit):
+        source = "mcglm()" if is_kind is is_moment_fit else "symmetric() or gumbel()"
         raise InputError(f"The {plot} plot needs a fit from {source}.")

@@ -12,9 +12,9 @@ from pymcglm._errors import InputError, suggests_keywords, unknown
 from pymcglm.design.matrix import Term
 from pymcglm.design.syntax import Name
 from pymcglm.design.values import as_factor, take
+from pymcglm.fit_protocol import MomentFit, is_moment_fit
 from pymcglm.inference.estimates import MeanModel
-from pymcglm.moments import rowwise
-from pymcglm.moments.result import McGLMResult
+from pymcglm.moments.fitted import rowwise
 from pymcglm.plots import _canvas as canvas
 from pymcglm.plots._canvas import GUIDE, MODEL, Responses
 
@@ -32,7 +32,7 @@ def residuals(fit: Any, response: Responses = None) -> Figure:
     """Pearson residuals, or a likelihood model's quantile ones, against the fitted values."""
     names, kind = (
         canvas.with_rows(fit, response),
-        "pearson" if isinstance(fit, McGLMResult) else "quantile",
+        "pearson" if is_moment_fit(fit) else "quantile",
     )
     means, values = fit.fittedvalues, fit.residuals(kind)
     figure, panels = canvas.panels(fit, names)
@@ -50,7 +50,7 @@ def normal(fit: Any, response: Responses = None) -> Figure:
     """A normal plot of the same residuals. A McGLM does not assume that they are normal."""
     names, kind = (
         canvas.with_rows(fit, response),
-        "pearson" if isinstance(fit, McGLMResult) else "quantile",
+        "pearson" if is_moment_fit(fit) else "quantile",
     )
     values = fit.residuals(kind)
     figure, panels = canvas.panels(fit, names)
@@ -62,15 +62,15 @@ def normal(fit: Any, response: Responses = None) -> Figure:
 
 
 @suggests_keywords
-def variance(fit: McGLMResult, response: Responses = None) -> Figure:
+def variance(fit: MomentFit, response: Responses = None) -> Figure:
     """The mean squared residual in bins of the fitted mean, and the model's variance."""
-    canvas.require(fit, McGLMResult, "variance")
+    canvas.require(fit, is_moment_fit, "variance")
     names, means, raw = canvas.with_rows(fit, response), fit.fittedvalues, fit.residuals()
     fitted = rowwise.variances(fit._fitted)
     figure, panels = canvas.panels(fit, names)
     for axes, name in zip(panels, names, strict=True):
         r, x = fit._responses().index(name), means[name].to_numpy()
-        trials = fit._fitted.problem.model.outcomes[r].trials
+        trials = fit._fitted.batched.model.outcomes[r].trials
         size = 1.0 if trials is None else trials
         observed = canvas.binned(x, _bins(len(x)), raw[name].to_numpy() ** 2 * size)
         curve = canvas.binned(x, 60, fitted[r] * size)
@@ -83,7 +83,7 @@ def variance(fit: McGLMResult, response: Responses = None) -> Figure:
 
 
 def _with_censored(axes: Axes, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
-    seen = np.ones(len(x), bool) if isinstance(fit, McGLMResult) else fit._model.scheme.observed
+    seen = np.ones(len(x), bool) if is_moment_fit(fit) else fit._model.scheme.observed
     canvas.dots(axes, x[seen], y[seen])
     if not seen.all():
         axes.plot(x[~seen], y[~seen], "+", color="black", label="censored")
@@ -141,9 +141,9 @@ def partial_residuals(fit: Any, column: str | None = None, response: Responses =
 
 
 @suggests_keywords
-def convergence(fit: McGLMResult) -> Figure:
+def convergence(fit: MomentFit) -> Figure:
     """The solver's path: how far from the root it was at each iteration."""
-    canvas.require(fit, McGLMResult, "convergence")
+    canvas.require(fit, is_moment_fit, "convergence")
     figure, (axes,) = canvas.panels(fit, ["The solver's path"])
     axes.semilogy(
         fit.history["distance"].fillna(1).clip(lower=1e-16), "o-", color=canvas.DATA, markersize=4

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymcglm._errors import InputError, suggests_keywords
-from pymcglm.moments.result import McGLMResult
+from pymcglm.fit_protocol import MomentFit, is_moment_fit
 from pymcglm.plots import _canvas as canvas
 from pymcglm.plots._canvas import DATA, GUIDE, Responses
 
@@ -60,9 +60,9 @@ def marginal_means(
 
 
 @suggests_keywords
-def correlation(fit: McGLMResult) -> Figure:
+def correlation(fit: MomentFit) -> Figure:
     """The correlations between the responses."""
-    canvas.require(fit, McGLMResult, "correlation")
+    canvas.require(fit, is_moment_fit, "correlation")
     matrix, names = fit.correlation.to_numpy(), fit._responses()
     if len(names) == 1:
         raise InputError("The model has one response, so it has no correlations to plot.")

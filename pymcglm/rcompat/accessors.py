@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._errors import InputError, check_choice, suggests_keywords
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.inference.parameters import ParameterIndex
-from pymcglm.moments import rowwise, stacks
-from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.whitening import Whitened
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.fitted import rowwise
 
 _TYPES = {"beta": "beta", "tau": "tau", "power": "power", "rho": "correlation"}
 _COLUMNS = {
@@ -134,7 +135,7 @@ def summary(
         check_choice("section", section, [*parts.values(), "Correlation"])
     result: dict[str, Any] = {}
     text = list(object._estimates.warnings)
-    for r, outcome in enumerate(object._fitted.problem.model.outcomes, start=1):
+    for r, outcome in enumerate(object._fitted.batched.model.outcomes, start=1):
         form, tables = outcome.form, {}
         text.append(
             f"Response: {outcome.name}\nLink function: {form.link.name}\nVariance function: "

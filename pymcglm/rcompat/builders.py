@@ -22,8 +22,9 @@ from pymcglm.design.syntax import Name
 from pymcglm.design.table import as_frame, get_series, read_column
 from pymcglm.design.values import Factor, as_factor, level_label
 from pymcglm.rcompat.matrix_lists import Matrices, flattened
-from pymcglm.structures.base import Structure, group_codes
+from pymcglm.structures.base import Structure
 from pymcglm.structures.grouped import Heteroscedastic, Identity
+from pymcglm.structures.groups import group_codes
 from pymcglm.structures.related import CAR, Twin, adjacency_matrix, is_dizygotic
 from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk, Unstructured
 

@@ -9,10 +9,11 @@ import pandas as pd
 
 from pymcglm._errors import InputError
 from pymcglm._quiet import held_warnings
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.display.table import Table
-from pymcglm.moments.fit import fit_problem
-from pymcglm.moments.problem import prepare
-from pymcglm.moments.result import McGLMResult
+from pymcglm.moments.estimator.batched import prepare
+from pymcglm.moments.solver.attempt import Control
+from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.rcompat.bridge import RSession, r_source
 from pymcglm.rcompat.for_r import model_for_r
 from pymcglm.rcompat.verdicts import FAILS, Row, design_rows, note_row, result_rows
@@ -46,7 +47,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
     session = RSession(r_source("crosscheck.R"))
     versions = {"R": session.version("base"), "mcglm": session.require("mcglm")}
     versions["htmcglm"] = session.version("htmcglm")
-    ours, model = fit.with_cov("model"), fit._fitted.problem.in_memory("crosscheck")
+    ours, model = fit.with_cov("model"), fit._fitted.batched.in_memory("crosscheck")
     same_terms = all(each.mean.names == model.outcomes[0].mean.names for each in model.outcomes)
     kinds = ["anova", *["manova"] * (same_terms and len(model.outcomes) > 1)]
     tests = [f"mc_{table}_{kind}" for table in kinds for kind in _TYPES] * bool(versions["htmcglm"])
@@ -81,15 +82,16 @@ def _fit_rows(fit: McGLMResult, twin: McGLMResult | None, answer: dict[str, Any]
 
 def _in_rs_convention(fit: McGLMResult, start: pd.Series) -> McGLMResult | None:
     """None if it does not converge."""
-    statement = fit._fitted.problem.statement
+    statement = fit._fitted.batched.statement
     if statement.convention == "r":
         return fit
     weights = statement.weights
     if weights is not None:  # R would keep the rows of weight zero, which we dropped
         weights = np.full(len(statement.frame), np.nan)
-        weights[fit._estimates.rows] = fit._fitted.problem.model.weights
+        weights[fit._estimates.rows] = fit._fitted.batched.model.weights
     try:
-        twin = fit_problem(prepare(replace(statement, convention="r", weights=weights)), start)
+        as_r = prepare(replace(statement, convention="r", weights=weights))
+        twin = McGLMResult(fit_batched(as_r, Control(start)))
     except InputError:
         return None
     return twin if twin.converged else None

@@ -8,11 +8,11 @@ import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, suggests_keywords
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.inference.estimates import square_root
-from pymcglm.moments import rowwise
-from pymcglm.moments.equations import invert_information
-from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.whitening import Whitened
+from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.fitted import rowwise
 from pymcglm.rcompat.criteria import reported
 from pymcglm.rcompat.tables import usable
 
@@ -23,7 +23,7 @@ class _Clustered:
     def __init__(self, object: Any, id: Any) -> None:
         self.fit = usable(object)
         self.solution = solution = self.fit._fitted
-        layout = solution.problem.layout
+        layout = solution.batched.layout
         self.clusters = _clusters(self.fit, id)
         self.count = int(self.clusters.max()) + 1
         self.residuals = rowwise.residuals(solution, "raw")
@@ -41,8 +41,8 @@ class _Clustered:
 
     def gradients(self) -> Floats:
         """D, as (R, betas, N)."""
-        problem, parts = self.solution.problem, []
-        for outcome, slot in zip(problem.model.outcomes, problem.layout.slots, strict=True):
+        batched, parts = self.solution.batched, []
+        for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
             slope = outcome.form.link.slope(outcome.mean.at(self.solution.theta[slot.beta]))
             parts.append(outcome.mean.basis.T * slope)
         return self.owner[:, :, None] * np.concatenate(parts)

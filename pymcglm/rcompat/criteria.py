@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from pymcglm._errors import InputError, suggests_keywords
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.inference.wald import wald
-from pymcglm.moments.covariance_choice import CovarianceChoice
-from pymcglm.moments.criteria import Criteria, criteria
-from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.score import one_step
+from pymcglm.moments.fitted.covariance_choice import CovarianceChoice
+from pymcglm.moments.fitted.criteria import Criteria, criteria
+from pymcglm.moments.fitted.score import one_step
 from pymcglm.rcompat.accessors import from_one, show
 from pymcglm.rcompat.matrix_lists import flattened
 from pymcglm.rcompat.tables import usable
@@ -128,7 +128,7 @@ def mc_sic_covariance(
     if len(groups) != len(scope):
         raise InputError(f"scope has {len(scope)} matrices, but idx has {len(groups)} entries.")
     (r,) = from_one(response, len(fit._responses()), "response")
-    before = len(fit._fitted.problem.model.outcomes[r].components)
+    before = len(fit._fitted.batched.model.outcomes[r].components)
     additions = [
         Known([scope[j] for j in np.flatnonzero(groups == g).tolist()]) for g in np.unique(groups)
     ]

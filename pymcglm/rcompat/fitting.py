@@ -17,23 +17,25 @@ from pymcglm._errors import (
     suggests_keywords,
     warn,
 )
+from pymcglm.api.mcglm import as_result, prepared
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.design.formula import split_formula
 from pymcglm.design.syntax import deparse
-from pymcglm.moments.fit import MAX_ITER, TOL, fit_problem, state
-from pymcglm.moments.independent import fit_independent, row_variance, start_powers
-from pymcglm.moments.lookalikes import warn_of_lookalikes
-from pymcglm.moments.outcome import Outcome
-from pymcglm.moments.problem import Problem, prepare
-from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.specification import Response
-from pymcglm.moments.variances import VARIANCES
+from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.model.lookalikes import warn_of_lookalikes
+from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.model.stated import Response
+from pymcglm.moments.model.variances import VARIANCES
+from pymcglm.moments.solver.attempt import Control
+from pymcglm.moments.solver.fit import fit_batched
+from pymcglm.moments.solver.independent import fit_independent, row_variance, start_powers
 from pymcglm.rcompat.matrix_lists import flattened
 from pymcglm.structures.related import Known
 
 _CONTROL: dict[str, Any] = {
     "correct": True,
-    "max_iter": MAX_ITER,
-    "tol": TOL,
+    "max_iter": Control.max_iter,
+    "tol": Control.tol,
     "method": "chaser",
     "tuning": 1.0,
     "verbose": False,
@@ -157,8 +159,8 @@ def _checked_keys(given: Any, name: str, known: Sequence[str]) -> dict[str, Any]
     return dict(given)
 
 
-def _start(initial: dict[str, Any], problem: Problem) -> dict[str, float]:
-    layout, count = problem.layout, len(problem.layout.slots)
+def _start(initial: dict[str, Any], batched: BatchedModel) -> dict[str, float]:
+    layout, count = batched.layout, len(batched.layout.slots)
     parts = [("rho", initial.get("rho") if count > 1 else None, layout.rho)]
     for key, field in (("regression", "beta"), ("power", "power"), ("tau", "tau")):
         listed = each_response(initial.get(key), count, f"control_initial's {key}", nested=True)
@@ -166,7 +168,7 @@ def _start(initial: dict[str, Any], problem: Problem) -> dict[str, float]:
             parts.append((key, own, getattr(slot, field)))
     start: dict[str, float] = {}
     for key, values, place in parts:
-        names = [parameter.name for parameter in problem.parameters[place]]
+        names = [parameter.name for parameter in batched.parameters[place]]
         if values is not None and names:
             if np.size(values) != len(names):
                 raise InputError(
@@ -218,11 +220,13 @@ def mcglm(
     responses = _responses(linear_pred, matrix_pred, *arguments, initial.get("power"))
     _check_same_order(linear_pred, *initial.values())
     common = _common_weights(weights, len(responses))
-    problem = prepare(state(responses, data, common, None, control["correct"], "r"))
-    warn_of_lookalikes(problem, native=False)
+    batched = prepared(responses, data, common, None, control["correct"], "r")
+    warn_of_lookalikes(batched.statement, batched.model, None)
     progress = True if control["verbose"] else None
-    limits = control["tol"], control["max_iter"]
-    return fit_problem(problem, _start(initial, problem), *limits, progress, control["tuning"])
+    search = Control(
+        _start(initial, batched), control["tol"], control["max_iter"], control["tuning"]
+    )
+    return as_result(fit_batched(batched, search, progress, "r"))
 
 
 @suggests_keywords
@@ -243,10 +247,10 @@ def mc_initial_values(
     """
     arguments = link, variance, covariance, offset, Ntrial, contrasts
     responses = _responses(linear_pred, matrix_pred, *arguments)
-    return initial_values(prepare(state(responses, data, None, None, True, "r")).model.outcomes)
+    return initial_values(prepared(responses, data, None, None, True, "r").model.outcomes)
 
 
-def initial_values(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+def initial_values(outcomes: Sequence[BoundResponse]) -> dict[str, Any]:
     regression, tau = zip(*map(_initial_values, outcomes), strict=True)
     powers = [len(outcome.form.variance.bases) for outcome in outcomes]
     return {
@@ -257,7 +261,7 @@ def initial_values(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     }
 
 
-def _initial_values(outcome: Outcome) -> tuple[Floats, Floats]:
+def _initial_values(outcome: BoundResponse) -> tuple[Floats, Floats]:
     form = outcome.form
     if form.variance.added_power is not None:
         outcome = replace(outcome, form=replace(form, variance=VARIANCES["tweedie"]))

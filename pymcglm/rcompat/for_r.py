@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from pymcglm._errors import InputError, listing
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.design.contrasts import coding
 from pymcglm.design.formula import split_formula
 from pymcglm.design.matrix import INTERCEPT, Design, Variable
 from pymcglm.design.syntax import Call, Constant, Name, Node, names_in, walk
 from pymcglm.design.table import read_column
 from pymcglm.design.values import Factor, collation_key
-from pymcglm.moments.model import Model
-from pymcglm.moments.outcome import Outcome
-from pymcglm.moments.problem import Fitted
-from pymcglm.moments.result import McGLMResult
+from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.rcompat.fitting import initial_values
 
 
 def model_for_r(fit: McGLMResult, twin: McGLMResult) -> dict[str, Any]:
     """`twin` is the fit in R's convention, whose root R should find."""
-    problem = fit._fitted.problem
-    model, statement, frame = problem.model, problem.statement, problem.statement.frame
+    batched = fit._fitted.batched
+    model, statement, frame = batched.model, batched.statement, batched.statement.frame
     sides = [split_formula(response.formula) for response in statement.responses]
     rights = [_without_dot(right, nodes, frame.columns) for nodes, right in sides for _ in nodes]
     called = {node.function for right in rights for node in walk(right) if isinstance(node, Call)}
@@ -41,7 +41,7 @@ def model_for_r(fit: McGLMResult, twin: McGLMResult) -> dict[str, Any]:
         responses.append(_response(outcome, Call("~", (Name(name), right))))
     columns = {name: read_column(data, name) for name in data.columns}
     text = {k: v.levels for k, v in columns.items() if isinstance(v, Factor) and v.from_text}
-    betas = problem.layout.betas
+    betas = batched.layout.betas
     return {
         "data": data,
         "text": list(text),
@@ -61,7 +61,7 @@ def _variables(design: Design) -> list[Variable]:
     return list({v.label: v for term in design.terms for v in term.variables}.values())
 
 
-def _text_order(model: Model, rights: list[Node], text: dict[str, Any]) -> list[str]:
+def _text_order(model: BoundModel, rights: list[Node], text: dict[str, Any]) -> list[str]:
     """All the text that R may have to sort into levels."""
     constants = [node.value for own in rights for node in walk(own) if isinstance(node, Constant)]
     levels = [v.levels or () for each in model.outcomes for v in _variables(each.mean.design)]
@@ -81,7 +81,7 @@ def _plain_names(design: Design) -> list[str]:
     return [name or INTERCEPT for name in names]
 
 
-def expm_of_noncommuting(model: Model) -> bool:
+def expm_of_noncommuting(model: BoundModel) -> bool:
     probe = np.cos(np.arange(len(model.rows)) ** 2.0)
     for outcome in (each for each in model.outcomes if each.form.covariance.name == "expm"):
         for a, b in itertools.combinations([part.matrix for part in outcome.components], 2):
@@ -109,7 +109,7 @@ def _coding(variable: Variable) -> Any:
     return {"values": matrix.ravel(order="F"), "names": names}
 
 
-def _response(outcome: Outcome, formula: Node) -> dict[str, Any]:
+def _response(outcome: BoundResponse, formula: Node) -> dict[str, Any]:
     form, design = outcome.form, outcome.mean.design
     contrasts = [
         {"variable": variable.node, "coding": _coding(variable)}
@@ -133,9 +133,9 @@ def _response(outcome: Outcome, formula: Node) -> dict[str, Any]:
     }
 
 
-def starts_for_r(fitted: Fitted) -> list[dict[str, Any]]:
+def starts_for_r(fitted: FittedModel) -> list[dict[str, Any]]:
     """R's own kind of start; failing that, our estimates, moved a little."""
-    layout = fitted.problem.layout
+    layout = fitted.batched.layout
     near = layout.reported(fitted.theta)
     near[layout.betas :] *= 1.001
     ours = {
@@ -144,11 +144,11 @@ def starts_for_r(fitted: Fitted) -> list[dict[str, Any]]:
         "tau": [near[slot.tau] for slot in layout.slots],
         "rho": near[layout.rho] if len(layout.slots) > 1 else np.zeros(1),
     }
-    starts = initial_values(fitted.problem.model.outcomes), ours
+    starts = initial_values(fitted.batched.model.outcomes), ours
     return [_with_fixed_powers(start, fitted) for start in starts]
 
 
-def _with_fixed_powers(start: dict[str, Any], fitted: Fitted) -> dict[str, Any]:
-    fixed = [slot.form.fixed_power for slot in fitted.problem.layout.slots]
+def _with_fixed_powers(start: dict[str, Any], fitted: FittedModel) -> dict[str, Any]:
+    fixed = [slot.form.fixed_power for slot in fitted.batched.layout.slots]
     powers = [free if own is None else own for own, free in zip(fixed, start["power"], strict=True)]
     return start | {"power": [each if len(each) else np.zeros(1) for each in powers]}

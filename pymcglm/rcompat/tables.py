@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import ConvergenceWarning, InputError, suggests_keywords, warn
+from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.design.matrix import Term
 from pymcglm.design.syntax import format_number
 from pymcglm.design.values import collation_key
@@ -20,7 +21,6 @@ from pymcglm.inference.anova import positions
 from pymcglm.inference.estimates import Contrast, MeanModel, square_root, stack
 from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.wald import critical_value, wald
-from pymcglm.moments.result import McGLMResult
 from pymcglm.rcompat.accessors import checked_fit, codes, from_one, positions_of, show
 from pymcglm.rcompat.fitting import each_response
 
@@ -184,7 +184,7 @@ def mc_linear_hypothesis(
 def _tau_rows(fit: McGLMResult, responses: Sequence[int], groups: Any, names: Any) -> Rows:
     """A row for each distinct value of `groups`, which has an entry for each tau."""
     groups, labels = np.ravel(groups), [str(name) for name in np.ravel(names)]
-    places = [fit._fitted.problem.layout.slots[r].tau for r in responses]
+    places = [fit._fitted.batched.layout.slots[r].tau for r in responses]
     for r, place in zip(responses, places, strict=True):
         if place.stop - place.start != len(groups):
             raise InputError(
@@ -349,7 +349,7 @@ def mc_compute_rho(object: McGLMResult, level: float = 0.975) -> pd.DataFrame:
     """Each response's CAR autocorrelation, tau2 / tau1; `level` is the upper quantile."""
     fit, records = usable(object), []
     reach = critical_value(2 * level - 1, np.array([np.inf]))[0]
-    for name, slot in zip(fit._responses(), fit._fitted.problem.layout.slots, strict=True):
+    for name, slot in zip(fit._responses(), fit._fitted.batched.layout.slots, strict=True):
         taus = fit._estimates.select(range(slot.tau.start, slot.tau.stop))
         if len(taus.values) != 2:
             raise InputError(f"'{name}' has {len(taus.values)} taus, but a CAR structure has two.")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm.moments.model import Model
-from pymcglm.moments.result import McGLMResult
+from pymcglm.api.mcglm_result import McGLMResult
+from pymcglm.moments.model.bound import BoundModel
 from pymcglm.rcompat import criteria, tables
 from pymcglm.rcompat.agreement import Difference, differences, slack_for
 from pymcglm.rcompat.for_r import expm_of_noncommuting
@@ -43,7 +43,7 @@ def _in_full(names: list[str]) -> list[str]:
     return ["".join(name.split()).replace("`", "") for name in spelt]
 
 
-def design_rows(model: Model, designs: list[dict[str, Any]]) -> Iterator[Row]:
+def design_rows(model: BoundModel, designs: list[dict[str, Any]]) -> Iterator[Row]:
     for outcome, theirs in zip(model.outcomes, designs, strict=True):
         label, names = f"design of {outcome.name}", outcome.mean.names
         alike = _in_full(theirs["names"]) == _in_full(names)
@@ -86,8 +86,8 @@ def _compared(fit: McGLMResult, key: str, theirs: Any, errors: pd.Series) -> dic
 
 def result_rows(fit: McGLMResult, twin: McGLMResult, answer: dict[str, Any]) -> Iterator[Row]:
     """`twin` is the fit in R's convention."""
-    model, errors = fit._fitted.problem.model, fit.bse.fillna(twin.bse)
-    dispersion = fit.params.index[fit._fitted.problem.layout.betas :]
+    model, errors = fit._fitted.batched.model, fit.bse.fillna(twin.bse)
+    dispersion = fit.params.index[fit._fitted.batched.layout.betas :]
     from_variability = {"pKLIC", *(f"std_error {name}" for name in dispersion)}
     other_root = len(model.outcomes) > 1 and model.blocks.sizes.max() > 1
     wrong_expm = expm_of_noncommuting(model)

@@ -1,1 +1,1 @@
-"""Reading files, the analysis file, the report and the command line. Internal."""
+"""The command `pymcglm report`, and its analysis file. Internal."""

@@ -11,13 +11,14 @@ import pymcglm as pm
 from pymcglm._errors import InputError, check_choice
 from pymcglm._quiet import held_warnings
 from pymcglm.display.table import Table
-from pymcglm.report.content import Fit, Options
-from pymcglm.report.document import Document
+from pymcglm.documents.content import Options
+from pymcglm.documents.document import Document
+from pymcglm.documents.writing import check_destination, write_report
+from pymcglm.reading.delimited import decoded
+from pymcglm.reading.table import read_table, with_factors
 from pymcglm.report.objects import CLASSES, checked_call, naming_wrong_types, read_object
-from pymcglm.report.reading.delimited import decoded
-from pymcglm.report.reading.table import read_table, with_factors
-from pymcglm.report.writing import check_destination, write_report
 
+Fit = pm.McGLMResult | pm.LikelihoodResult
 FORMAT = 1
 _PARTS = {
     "format": int,

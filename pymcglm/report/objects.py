@@ -10,16 +10,17 @@ from typing import Any
 import pymcglm as pm
 from pymcglm._errors import InputError, unknown, unknown_keyword
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, parse
+from pymcglm.likelihood.families.base import Family
+from pymcglm.likelihood.model.censoring import Censoring
+from pymcglm.structures.base import Structure
 
-STRUCTURES = [
-    pm.Identity, pm.RandomEffects, pm.MovingAverage, pm.RandomWalk, pm.InverseDistance,
-    pm.Unstructured, pm.Heteroscedastic, pm.CAR, pm.Twin, pm.Known,
-]  # fmt: skip
-CLASSES: dict[str, list[Any]] = {
-    "structure": STRUCTURES,
-    "family": [pm.StudentT, pm.GeneralizedT, pm.PowerExponential, pm.Kotz],
-    "censoring": [pm.TypeI, pm.TypeII, pm.RightCensored],
-}
+CLASSES: dict[str, type] = {"structure": Structure, "family": Family, "censoring": Censoring}
+_EXAMPLES = {"structure": "Identity", "family": "StudentT", "censoring": "TypeI"}
+
+
+def public_classes(kind: str) -> dict[str, Any]:
+    public = {name: getattr(pm, name) for name in dir(pm) if name[0].isupper()}
+    return {name: each for name, each in public.items() if issubclass(each, CLASSES[kind])}
 
 
 def read_object(kind: str, text: Any, matrices: Mapping[str, Any]) -> Any:
@@ -31,11 +32,10 @@ def read_object(kind: str, text: Any, matrices: Mapping[str, Any]) -> Any:
 
 
 def _made(kind: str, node: Node, matrices: Mapping[str, Any]) -> Any:
-    classes = {each.__name__: each for each in CLASSES[kind]}
+    classes = public_classes(kind)
     if not isinstance(node, Call):
         raise InputError(
-            f"A {kind} is written as a call, such as {next(iter(classes))}(...), not "
-            f"{deparse(node)}."
+            f"A {kind} is written as a call, such as {_EXAMPLES[kind]}(...), not {deparse(node)}."
         )
     if kind == "structure" and node.function == "+" and len(node.args) == 2:
         return _made(kind, node.args[0], matrices) + _made(kind, node.args[1], matrices)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm.moments.outcome import Outcome
+from pymcglm.moments.model.response import BoundResponse
 
 _DESCRIPTIONS = {
     "normal": "normal",
@@ -79,7 +79,7 @@ class Margin:
         return (polynomials * weights @ centred.T / spread)[:, which.ravel()]
 
 
-def choose_margin(outcome: Outcome, mean: Floats, variance: Floats) -> tuple[Margin, float]:
+def choose_margin(outcome: BoundResponse, mean: Floats, variance: Floats) -> tuple[Margin, float]:
     """The margin that suits the observed values, and the largest relative change to a variance
     that no distribution on those values can have."""
     form = outcome.form.variance

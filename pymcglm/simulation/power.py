@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_count, check_level, suggests_keywords, warn
-from pymcglm._repeat import repeat
+from pymcglm._errors import InputError, check_count, check_level, warn
 from pymcglm.display.table import Table
+from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import ParameterIndex
-from pymcglm.moments.fit import fit_problem
-from pymcglm.moments.problem import Problem, from_model
-from pymcglm.moments.result import McGLMResult
-from pymcglm.moments.subsets import orthonormal_again, take_rows, with_values
+from pymcglm.inference.wald import hypothesis_test
+from pymcglm.moments.estimator.batched import BatchedModel, from_model, with_values
+from pymcglm.moments.fitted.covariance_choice import CovarianceChoice, make_estimates
+from pymcglm.moments.model.resampling import orthonormal_again, take_rows
+from pymcglm.moments.solver.attempt import Control
+from pymcglm.moments.solver.fit import FittedModel, fit_batched
 from pymcglm.simulation.sampler import CLOSE, Sampler
 
 _MOST_ROWS = 2_000_000
@@ -30,85 +31,57 @@ class PowerTable(Table):
     """With a `target`: the smallest number of blocks tried whose power reached it."""
 
 
-@suggests_keywords
-def power_analysis(
-    fit: McGLMResult,
-    hypothesis: Any,
-    *,
-    blocks: int | Sequence[int] | None = None,
-    target: float | None = None,
-    effects: Mapping[str, float] | None = None,
-    alpha: float = 0.05,
-    test: str | None = None,
-    draws: int = 500,
-    seed: int | None = 0,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
+def power_table(
+    fitted: FittedModel,
+    choice: CovarianceChoice,
+    question: tuple[Any, str | None, float],
+    effects: Mapping[str, float],
+    blocks: int | Sequence[int] | None,
+    target: float | None,
+    run: functools.partial,
 ) -> PowerTable:
-    """The power of a Wald test, or the sample size that gives a power, with the fit as the truth.
-
-    A study of any size repeats the fitted design's independent blocks (rows, or groups of rows).
-
-    Parameters
-    ----------
-    fit : McGLMResult
-        A pilot fit. Its choice of covariance is used in every test.
-    hypothesis
-        As for `wald_test`.
-    blocks : int or list of int, optional
-        The sizes to try; by default, the fit's own.
-    target : float, optional
-        Search instead for the size that gives this power, to within 5%.
-    effects : dict, optional
-        True values, by name or code, in place of the estimates.
-    draws, seed, n_jobs
-        The results are the same for any number of workers, and on any joblib backend.
-
-    Examples
-    --------
-    >>> from pymcglm import datasets, mcglm
-    >>> pilot = mcglm("time ~ poison + treat", datasets.load("poisons"))
-    >>> power_analysis(pilot, "treatB = 0", draws=20).frame["power"].tolist()
-    [1.0]
-    """
-    if not isinstance(fit, McGLMResult) or not fit.converged:
-        raise InputError("power_analysis needs a converged fit from mcglm().")
-    if fit._choice.cluster is not None:
+    """The question is a hypothesis, its test and its level. `run` repeats a draw."""
+    (hypothesis, test, alpha), estimates = question, make_estimates(fitted, choice)
+    if choice.cluster is not None:
         raise InputError("The blocks are what is repeated, so give with_cov() no cluster.")
     if blocks is not None and target is not None:
         raise InputError("Give blocks, to find the power, or target, to find the blocks; not both.")
     check_level(alpha, "alpha")
-    problem, truth = fit._fitted.problem, fit.params.to_numpy().copy()
-    problem.in_memory("A power analysis")
-    for name, value in (effects or {}).items():
-        truth[ParameterIndex(problem.parameters).find(name)] = value
-    pilot, samplers = fit.wald_test(hypothesis, test=test), []
+    batched, truth = fitted.batched, estimates.values.copy()
+    batched.in_memory("A power analysis")
+    for name, value in effects.items():
+        truth[ParameterIndex(batched.parameters).find(name)] = value
+    pilot, samplers = hypothesis_test(estimates, hypothesis, None, test), []
 
     @functools.cache
     def at_size(count: int) -> dict[str, Any]:
-        study = _resized(problem, count)
+        study = _resized(batched, count)
         samplers.append(sampler := Sampler(study, study.layout.working(truth)))
-        draw = functools.partial(_p_value, study, sampler, fit._choice.kind, hypothesis, test)
-        p_values = np.array(repeat(draw, draws, seed, n_jobs, progress))
+        draw = functools.partial(_p_value, study, sampler, choice, hypothesis, test)
+        p_values = np.array(run(draw))
         power = float(np.mean(p_values < alpha))
         return {
             "blocks": count,
             "rows": study.census.rows,
             "power": power,
-            "std_error": np.sqrt(power * (1 - power) / draws),
+            "std_error": np.sqrt(power * (1 - power) / len(p_values)),
             "failed": int(np.isnan(p_values).sum()),
         }
 
     found = None
     if target is None:
-        listed = np.ravel(problem.census.blocks if blocks is None else blocks).tolist()
+        listed = np.ravel(batched.census.blocks if blocks is None else blocks).tolist()
         sizes = [check_count("blocks", size) for size in listed or [blocks]]
     else:
         check_level(target, "target")
-        guess = _large_sample_size(fit, truth, hypothesis, alpha, target)
+        guess = _large_sample_size(
+            replace(estimates, values=truth), batched.census.blocks, hypothesis, alpha, target
+        )
         found, sizes = _search(lambda count: at_size(count)["power"] >= target, guess)
     frame = pd.DataFrame([at_size(size) for size in sizes])
-    notes = [f"{draws:,} draws at each size. A fit that failed counts as not rejecting."]
+    notes = [
+        f"{run.keywords['count']:,} draws at each size. A fit that failed counts as not rejecting."
+    ]
     notes += [f"A power of {target:g} needs about {found:,} blocks."] if found else []
     worst = max(samplers, key=lambda each: max(each.correlation_gap, each.variance_gap))
     if max(worst.correlation_gap, worst.variance_gap) > CLOSE:
@@ -120,24 +93,24 @@ def power_analysis(
 
 
 def _p_value(
-    problem: Problem,
+    batched: BatchedModel,
     sampler: Sampler,
-    covariance: str,
+    choice: CovarianceChoice,
     hypothesis: Any,
     test: str | None,
     rng: np.random.Generator,
 ) -> float:
     try:
-        fit = fit_problem(with_values(problem, sampler.draw(rng)), progress=False)
-        fit = fit if covariance == "model" else fit.with_cov(covariance)
-        return fit.wald_test(hypothesis, test=test).pvalue if fit.converged else np.nan
+        fitted = fit_batched(with_values(batched, sampler.draw(rng)), Control())
+        result = hypothesis_test(make_estimates(fitted, choice), hypothesis, None, test)
+        return np.nan if fitted.failure else result.pvalue
     except InputError:  # a draw can be degenerate: a constant response, say
         return np.nan
 
 
-def _resized(problem: Problem, count: int) -> Problem:
+def _resized(batched: BatchedModel, count: int) -> BatchedModel:
     """Whole copies of the design, and then blocks spread over it."""
-    model = problem.model
+    model = batched.model
     copies, rest = divmod(count, len(model.blocks.sizes))
     if copies * len(model.rows) > _MOST_ROWS:
         raise InputError(f"That needs over {_MOST_ROWS:,} rows, which is too many to simulate.")
@@ -148,7 +121,7 @@ def _resized(problem: Problem, count: int) -> Problem:
     copy = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     try:
         study = orthonormal_again(take_rows(model, np.concatenate(parts), copy))
-        return from_model(problem.statement, study)
+        return from_model(batched.statement, study)
     except InputError as error:
         raise TooFewBlocks(f"{count} blocks are too few for this model. {error}") from None
 
@@ -158,14 +131,13 @@ class TooFewBlocks(InputError):
 
 
 def _large_sample_size(
-    fit: McGLMResult, truth: Floats, hypothesis: Any, alpha: float, target: float
+    at_truth: Estimates, blocks: int, hypothesis: Any, alpha: float, target: float
 ) -> int:
-    at_truth = replace(fit._estimates, values=truth)
-    test = fit._wald_test(at_truth, hypothesis, None, "chisq")
+    test = hypothesis_test(at_truth, hypothesis, None, "chisq")
     needed = special.chndtrinc(special.chdtri(test.df, alpha), test.df, 1 - target)
     if test.statistic < 1e-9:
         raise InputError("The hypothesis is true of these values, so no sample size gives power.")
-    return max(int(np.nan_to_num(needed) / test.statistic * fit._fitted.problem.census.blocks), 4)
+    return max(int(np.nan_to_num(needed) / test.statistic * blocks), 4)
 
 
 def _search(enough: Callable[[int], bool], guess: int) -> tuple[int, list[int]]:

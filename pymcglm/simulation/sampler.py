@@ -7,9 +7,9 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.moments import stacks
-from pymcglm.moments.batches import Batch
-from pymcglm.moments.problem import Problem
-from pymcglm.moments.whitening import Factored, Whitened
+from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.simulation.margins import Margin, choose_margin
 
 # Larger blocks keep the model's correlations for their normals, which attenuates them a little.
@@ -40,22 +40,22 @@ class _Latent:
 
 
 class Sampler:
-    def __init__(self, problem: Problem, theta: Floats) -> None:
-        system, outcomes = problem.system, problem.in_memory("Simulation").outcomes
+    def __init__(self, batched: BatchedModel, theta: Floats) -> None:
+        system, outcomes = batched.system, batched.in_memory("Simulation").outcomes
         if system.evaluate(theta) is None:
             raise InputError(
                 "Those values give a mean or a covariance that cannot be. Change them."
             )
-        correlation = problem.layout.correlation(theta)
+        correlation = batched.layout.correlation(theta)
         self.mixing = np.linalg.cholesky(correlation)
         whitened = system.each(lambda batch, white: white, theta)
-        moments = np.empty((len(outcomes), 2, problem.census.rows))
+        moments = np.empty((len(outcomes), 2, batched.census.rows))
         for batch, white in zip(system.batches, whitened, strict=True):
             moments[:, :, batch.rows] = [[own.mean, own.variances()] for own in white.factored]
         chosen = [choose_margin(o, *own) for o, own in zip(outcomes, moments, strict=True)]
         self.margins: list[Margin] = [margin for margin, _ in chosen]
         exact = all(margin.kind == "normal" for margin in self.margins)
-        independent = len(outcomes) == 1 and problem.census.largest == 1
+        independent = len(outcomes) == 1 and batched.census.largest == 1
         hermite = None if exact or independent else np.array([m.hermite() for m in self.margins])
         self.latents = [
             _latent(batch, white, correlation, hermite)

@@ -9,10 +9,7 @@ from pymcglm._arrays import Ints
 from pymcglm._errors import InputError, suggests_keywords
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Node
-from pymcglm.structures.groups import Group as Group
-from pymcglm.structures.groups import group_codes as group_codes
-from pymcglm.structures.groups import group_label as group_label
-from pymcglm.structures.groups import group_nodes as group_nodes
+from pymcglm.structures.groups import group_nodes
 from pymcglm.structures.matrices import Component
 
 T = TypeVar("T")

@@ -11,7 +11,8 @@ from pymcglm._errors import InputError, check_choice, check_flag, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Node
 from pymcglm.design.values import as_factor
-from pymcglm.structures.base import Group, Structure, description, group_codes, group_nodes
+from pymcglm.structures.base import Structure, description
+from pymcglm.structures.groups import Group, group_codes, group_nodes
 from pymcglm.structures.matrices import Component, Diagonal, Sparse
 from pymcglm.structures.serial import pairs_within
 

@@ -15,8 +15,9 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.lookalikes import summands
 from pymcglm.design.syntax import Node, deparse
 from pymcglm.design.values import Factor, as_factor, as_numbers
-from pymcglm.structures.base import Group, Structure, description, group_codes, group_nodes
+from pymcglm.structures.base import Structure, description
 from pymcglm.structures.blocks import blocks_by_size, from_labels
+from pymcglm.structures.groups import Group, group_codes, group_nodes
 from pymcglm.structures.matrices import Component, Diagonal, Sparse
 
 MAX_OCCASIONS = 60

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg, special
 
 import pymcglm as pm
-from pymcglm.likelihood.cumulants import expansion
-from pymcglm.likelihood.ratio import simulated_statistic
-from pymcglm.likelihood.result import LARGEST_TRUSTED_BIAS
+from pymcglm.api.likelihood_result import LARGEST_TRUSTED_BIAS
+from pymcglm.likelihood.fitted.cumulants import expansion
+from pymcglm.likelihood.fitted.ratio import simulated_statistic
 from validation.studies import likelihood_designs as designs
 from validation.studies import plots
 from validation.studies.expectations import ERRORS, failures, known, together, within
@@ -141,7 +141,7 @@ def _mean_ratio(run: Runner) -> Iterator[Row]:
     models["Gumbel maxima"] = lambda rows: designs.lifetimes(rows, "complete", "maxima")
     for (name, make), rows in itertools.product(models.items(), (30, 90)):
         truth = make(rows)
-        problem, df = truth.shell._problem, len(truth.null)
+        problem, df = truth.shell._bound, len(truth.null)
         tested = [problem.names().index(each) for each in truth.null]
         frees = np.eye(len(truth.values)), linalg.null_space(problem.transform[tested])
         full, null = (expansion(problem.model, truth.theta, free).epsilon for free in frees)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import pymcglm as pm
-from pymcglm.likelihood.fit import fit_problem
+from pymcglm import LikelihoodResult
+from pymcglm.likelihood.solver.fit import fit_bound
 
 CENSORINGS = ("complete", "type I", "type II")
 
@@ -20,14 +21,14 @@ class Truth:
 
     @property
     def theta(self) -> np.ndarray:
-        return np.linalg.solve(self.shell._problem.transform, self.values)
+        return np.linalg.solve(self.shell._bound.transform, self.values)
 
     def refit(self, rng: np.random.Generator) -> pm.LikelihoodResult | None:
         """Draw, and fit from the package's own start; None if that fails."""
-        problem = self.shell._problem
+        problem = self.shell._bound
         drawn = replace(problem, model=problem.model.simulated(self.theta, rng))
         try:
-            fit = fit_problem(self.shell._statement, drawn)
+            fit = LikelihoodResult(self.shell._statement, *fit_bound(drawn))
         except pm.InputError:
             return None
         return fit if fit.converged else None

@@ -39,7 +39,7 @@ def _p_values(fit: pm.McGLMResult | None, nulls: list[tuple[str, float]]) -> np.
 def _grid_run(design: Design, rng: np.random.Generator) -> list[np.ndarray]:
     values, true = design.sampler.draw(rng), list(design.truth.values())
     nulls = true + [(name, value - FALSE_BY) for name, value in true]
-    return [_p_values(refit(problem, values), nulls) for problem in design.problems.values()]
+    return [_p_values(refit(batched, values), nulls) for batched in design.problems.values()]
 
 
 def _grid(run: Runner) -> Iterator[Row]:
@@ -96,8 +96,8 @@ def _calibration(run: Runner) -> Iterator[Row]:
         data = data.assign(x=x, g=np.arange(1000) // 4)
         p_values = {}
         for convention in ("exact", "r"):
-            problem = pm.mcglm(formulas, data, convention=convention, **keywords)._fitted.problem
-            one = functools.partial(_calibration_run, problem, draw, list(truth.items()))
+            batched = pm.mcglm(formulas, data, convention=convention, **keywords)._fitted.batched
+            one = functools.partial(_calibration_run, batched, draw, list(truth.items()))
             p_values[convention] = run(one, name)
         for k, parameter in enumerate(truth):
             size, error = rejections(p_values["exact"][:, k])
@@ -120,15 +120,15 @@ def _calibration(run: Runner) -> Iterator[Row]:
             }
 
 
-def _calibration_run(problem, draw: Draw, nulls: list, rng: np.random.Generator) -> np.ndarray:
-    return _p_values(refit(problem, draw(rng)), nulls)
+def _calibration_run(batched, draw: Draw, nulls: list, rng: np.random.Generator) -> np.ndarray:
+    return _p_values(refit(batched, draw(rng)), nulls)
 
 
 _COVARIANCES = ("cr2", "model", "robust", "cr3")
 
 
-def _cluster_run(problem, draw: Draw, rng: np.random.Generator) -> list[float]:
-    if (fit := refit(problem, draw(rng))) is None:
+def _cluster_run(batched, draw: Draw, rng: np.random.Generator) -> list[float]:
+    if (fit := refit(batched, draw(rng))) is None:
         return [np.nan] * len(_COVARIANCES)
     fits = [fit if kind == "model" else fit.with_cov(kind, "g") for kind in _COVARIANCES]
     return [each.wald_test("treated = 0").pvalue for each in fits]
@@ -156,7 +156,7 @@ def _ten_clusters(run: Runner) -> Iterator[Row]:
         shell = pm.mcglm(
             "y ~ treated + x", data, link=link, variance=variance, structure=structures[cell[2]]
         )
-        p_values = run(functools.partial(_cluster_run, shell._fitted.problem, draw), *cell)
+        p_values = run(functools.partial(_cluster_run, shell._fitted.batched, draw), *cell)
         size, error = rejections(p_values[:, 0])
         others = {
             f"size_{kind}": rejections(p_values[:, k])[0]

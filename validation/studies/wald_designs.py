@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 import pymcglm as pm
-from pymcglm.moments.fit import fit_problem
-from pymcglm.moments.problem import Problem, from_model
-from pymcglm.moments.subsets import with_values
+from pymcglm import McGLMResult
+from pymcglm.moments.estimator.batched import BatchedModel, from_model, with_values
+from pymcglm.moments.solver.attempt import Control
+from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.simulation.sampler import Sampler
 
 GROUP_SIZE = 5
@@ -24,7 +25,7 @@ KINDS = {
 class Design:
     """The variance is that of the named distribution; rows of a group correlate by GROUP_TAU."""
 
-    problems: dict[str, Problem]  # by convention
+    problems: dict[str, BatchedModel]  # by convention
     sampler: Sampler
     truth: dict[str, tuple[str, float]]  # for each kind of parameter, the one that is tested
 
@@ -39,20 +40,20 @@ def make_design(kind: str, responses: int, repeated: bool, rows: int) -> Design:
     formulas = [f"{name} ~ x" for name in names]
     # These responses are placeholders: only the design of this fit is used.
     shell = pm.mcglm(formulas, data, link=link, variance=variance, structure=structure)
-    problem, taus = shell._fitted.problem, [1 - GROUP_TAU, GROUP_TAU] if repeated else [1.0]
+    batched, taus = shell._fitted.batched, [1 - GROUP_TAU, GROUP_TAU] if repeated else [1.0]
     values = [intercept, SLOPE] * responses + [RHO] * sum(range(responses)) + taus * responses
-    as_r = from_model(replace(problem.statement, convention="r"), problem.model)
+    as_r = from_model(replace(batched.statement, convention="r"), batched.model)
     truth = {"beta": ("beta11", SLOPE), "tau": (f"tau1{len(taus)}", taus[-1])}
     return Design(
-        {"exact": problem, "r": as_r},
-        Sampler(problem, problem.layout.working(np.array(values))),
+        {"exact": batched, "r": as_r},
+        Sampler(batched, batched.layout.working(np.array(values))),
         truth | ({"rho": ("rho12", RHO)} if responses > 1 else {}),
     )
 
 
-def refit(problem: Problem, values: np.ndarray) -> pm.McGLMResult | None:
+def refit(batched: BatchedModel, values: np.ndarray) -> pm.McGLMResult | None:
     try:
-        fit = fit_problem(with_values(problem, values), tol=1e-5, max_iter=80, progress=False)
+        fit = McGLMResult(fit_batched(with_values(batched, values), Control(tol=1e-5, max_iter=80)))
     except pm.InputError:
         return None
     return fit if fit.converged else None

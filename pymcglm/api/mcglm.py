@@ -1,0 +1,117 @@
+"""Fit a McGLM."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from pymcglm._errors import check_choice, check_flag, listing, suggests_keywords, warn
+from pymcglm._threads import serial_blas
+from pymcglm.api.engines import engine_for
+from pymcglm.api.mcglm_result import McGLMResult
+from pymcglm.design.evaluate import UserFunctions
+from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.model.lookalikes import warn_of_lookalikes
+from pymcglm.moments.model.stated import Power, Response, StatedModel, with_defaults
+from pymcglm.moments.solver.attempt import Control
+from pymcglm.moments.solver.fit import FittedModel, fit_batched
+from pymcglm.structures.base import Structure
+
+
+@suggests_keywords
+def mcglm(
+    responses: str | Response | Sequence[str | Response],
+    data: Any,
+    *,
+    link: str | None = None,
+    variance: str | None = None,
+    power: Power = None,
+    covariance: str | None = None,
+    structure: Structure | None = None,
+    offset: Any = None,
+    trials: Any = None,
+    contrasts: Any = None,
+    weights: Any = None,
+    functions: UserFunctions | None = None,
+    correct: bool = True,
+    convention: str = "exact",
+    start: Any = None,
+    tol: float = Control.tol,
+    max_iter: int = Control.max_iter,
+    progress: bool | None = None,
+) -> McGLMResult:
+    """Fit a multivariate covariance generalized linear model.
+
+    Parameters
+    ----------
+    responses : str, Response, or a list of these
+        R formulas. ``"cbind(y1, y2) ~ x"`` gives one right-hand side to several responses.
+    data : pandas, polars or Dask DataFrame
+        A row that is incomplete for any response is dropped for all, and counted.
+    link, variance, power, covariance, structure, offset, trials, contrasts
+        The defaults for every response; see `Response`.
+    weights : str or array of shape (n,), optional
+        Sampling weights, which multiply each block's estimating functions and must be constant
+        within it. They are neither frequencies nor precisions, and their scale does not matter.
+    functions : dict, optional
+        Your own functions for the formulas, by name.
+    correct : bool
+        Correct the dispersion estimates for the regression coefficients, as REML does.
+    convention : {"exact", "r"}
+        "r" reproduces R's mcglm. "exact" uses the true derivatives and gives valid standard
+        errors for tau, power and rho.
+    start : dict or Series, optional
+        Starting values for any of the parameters, by name or code.
+    tol : float
+        Stop when the full step is shorter than this many standard errors.
+    max_iter : int
+    progress : bool, optional
+        By default, a bar appears on a terminal once the fit is slow.
+
+    Returns
+    -------
+    McGLMResult
+        If it did not converge, a `ConvergenceWarning` says why and names the changes that did
+        converge in a trial, and ``converged`` is False.
+
+    Examples
+    --------
+    >>> from pymcglm import datasets
+    >>> data = datasets.load("nitrofen")
+    >>> fit = mcglm("cbind(brood2, brood3) ~ conc", data, link="log", variance="tweedie")
+    >>> fit.converged, fit.manova().frame["df"].tolist()
+    (True, [2])
+    """
+    defaults = Response("", link, variance, power, covariance, structure, offset, trials, contrasts)
+    filled = with_defaults(responses, defaults)
+    batched = prepared(filled, data, weights, functions, correct, convention)
+    result = as_result(fit_batched(batched, Control(start, tol, max_iter), progress, "ours"))
+    warn_of_lookalikes(batched.statement, batched.model, batched.total)
+    return result
+
+
+def as_result(fitted: FittedModel) -> McGLMResult:
+    result = McGLMResult(fitted)
+    if result.converged and fitted.batched.statement.convention == "r" and result.bse.hasnans:
+        warn(
+            f"R's convention gives {listing(result.bse.index[result.bse.isna()])} a negative "
+            "variance, so the standard error is NaN, as in R. pymcglm.mcglm with "
+            "convention='exact' gives valid ones."
+        )
+    return result
+
+
+def prepared(
+    responses: Sequence[Response],
+    data: Any,
+    weights: Any,
+    functions: UserFunctions | None,
+    correct: bool,
+    convention: str,
+) -> BatchedModel:
+    """Take our own copy of everything, so that the caller's later edits cannot reach the fit."""
+    check_flag("correct", correct)
+    check_choice("convention", str(convention).lower(), ["exact", "r"])
+    engine, (responses, weights) = engine_for(data), copy.deepcopy((list(responses), weights))
+    rest = weights, functions, bool(correct), convention.lower()
+    with serial_blas:
+        return engine.prepare(StatedModel(responses, engine.own_copy(data), *rest))

@@ -1,0 +1,228 @@
+"""A fitted McGLM."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError, check_choice, check_flag, suggests_keywords, unknown, warn
+from pymcglm.api.engines import engine_for
+from pymcglm.api.result import Result
+from pymcglm.display.table import Summary, Table
+from pymcglm.inference import anova, wald
+from pymcglm.inference.multivariate import STATISTICS
+from pymcglm.inference.record import check_results, with_old_rules_noted
+from pymcglm.inference.wald import TestResult
+from pymcglm.moments.fitted import rowwise, storage
+from pymcglm.moments.fitted.classical import classical_table
+from pymcglm.moments.fitted.covariance_choice import MODEL_BASED, CovarianceChoice, make_estimates
+from pymcglm.moments.fitted.dispersion_tests import correlation_table, dispersion_table
+from pymcglm.moments.fitted.score import score_table
+from pymcglm.moments.fitted.summary import summarise
+from pymcglm.moments.model import lookalikes
+from pymcglm.moments.solver.fit import FittedModel
+from pymcglm.structures.base import Structure
+
+if TYPE_CHECKING:
+    from pymcglm.likelihood.fitted.lr_tables import LRTest
+
+
+class McGLMResult(Result):
+    """What `mcglm` returns. It keeps a copy of the data, and it pickles."""
+
+    def __init__(self, fitted: FittedModel, choice: CovarianceChoice = MODEL_BASED) -> None:
+        self._fitted, self._choice, self._failure = fitted, choice, fitted.failure
+        self._estimates = with_old_rules_noted(
+            make_estimates(fitted, choice),
+            functools.partial(storage.expressions_read, fitted.batched.statement, choice),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_stored(self._fitted, self._choice, self._estimates)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        prepare = engine_for(stored["statement"]["frame"]).prepare
+        McGLMResult.__init__(self, *storage.from_stored(stored, prepare))
+        check_results(stored.get("record"), self._estimates)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "did NOT converge"
+        return f"<McGLM of {', '.join(self._responses())}: {self.nobs:,} rows, {state}>"
+
+    def _responses(self) -> list[str]:
+        return [mean.response for mean in self._estimates.means]
+
+    def _by_response(self, values: Floats) -> pd.DataFrame:
+        return self._by_row(dict(zip(self._responses(), values, strict=True)))
+
+    def _of_rows(self, function: Callable[[FittedModel], Floats]) -> pd.DataFrame:
+        on_part = self._fitted.on_part()
+        return self._fitted.batched.by_row(lambda part: function(on_part(part)))
+
+    def _rows_to_predict(self) -> Any:
+        return self._fitted.batched.rows_to_predict()
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The solver's path, from the start: the distance, the step length and the parameters.
+
+        `distance` is the length of the next full step, in standard errors. `step_length` is the
+        share of the last full step that was taken, and NaN for an accelerated step.
+        """
+        columns = ["distance", "step_length", *self._names()]
+        return pd.DataFrame(self._fitted.path, columns=columns, copy=True).rename_axis("iteration")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlation matrix between responses."""
+        matrix = self._fitted.batched.layout.correlation(self._fitted.theta)
+        return pd.DataFrame(matrix, self._responses(), self._responses())
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted means of the rows used, with a column for each response."""
+        return self._of_rows(rowwise.means)
+
+    @suggests_keywords
+    def residuals(self, kind: str = "raw") -> pd.DataFrame:
+        """Residuals of the rows used, with a column for each response.
+
+        Parameters
+        ----------
+        kind : {"raw", "pearson", "whitened"}
+            Pearson residuals have variance 1. Whitened ones are also uncorrelated, between rows
+            and between responses.
+        """
+        check_choice("kind of residual", kind, ["raw", "pearson", "whitened"])
+        return self._of_rows(functools.partial(rowwise.residuals, kind=kind))
+
+    @suggests_keywords
+    def summary(self, *, test: str | None = None) -> Summary:
+        """The model, how it was fitted, and every estimate with its test."""
+        iterations, warnings = len(self._fitted.path) - 1, self._estimates.warnings
+        return summarise(self._fitted, self.tidy(test=test), iterations, warnings)
+
+    @suggests_keywords
+    def with_cov(self, kind: str, cluster: str | Sequence[str] | None = None) -> "McGLMResult":
+        """The same fit, with another covariance of the regression coefficients in all its methods.
+
+        Parameters
+        ----------
+        kind : {"model", "robust", "cr2", "cr3"}
+            "robust" is CR0. Prefer "cr2" when clusters are few: its tests use Satterthwaite's df.
+            "cr3" is Mancl and DeRouen's.
+        cluster : str or list of str, optional
+            The column that marks independent clusters; by default, the structure's blocks.
+            ``"firm:year"``, or a list, is the crossing, with a cluster for each combination. It is
+            not two-way clustering.
+        """
+        name = str(kind).lower().replace("cr0", "robust")
+        choice = CovarianceChoice(name, cluster)
+        result = McGLMResult(self._fitted, choice)
+        lookalikes.warn_of_two_way(cluster, self._fitted.batched.model)
+        return result
+
+    @suggests_keywords
+    def manova(self, type: int | str = 2, *, test: str | None = None) -> Table:
+        """Test each term over all the responses that have it.
+
+        Parameters
+        ----------
+        type : {1, 2, 3}
+            As for `anova`.
+        test : {"chisq", "F", "Wilks", "Pillai", "Hotelling-Lawley", "Roy"}
+            The last four need the classical multivariate linear model.
+        """
+        kind, name = anova.read_type(type), str(test).lower()
+        if name in STATISTICS:
+            return classical_table(self._fitted, self._choice, self._estimates, kind, name)
+        if test is not None and name not in ("chisq", "chi2", "f"):
+            raise InputError(unknown("test", test, ["chisq", "F", *STATISTICS.values()]))
+        return anova.manova(self._estimates, kind, wald.uses_f(self._estimates, test))
+
+    @suggests_keywords
+    def anova_dispersion(self, *, test: str | None = None) -> Table:
+        """Test each term of each response's structure: that its taus are zero."""
+        use_f = wald.uses_f(self._estimates, test)
+        return dispersion_table(self._fitted.batched, self._estimates, False, use_f)
+
+    @suggests_keywords
+    def manova_dispersion(self, *, test: str | None = None) -> Table:
+        """Test each structure term over all the responses that have it."""
+        use_f = wald.uses_f(self._estimates, test)
+        return dispersion_table(self._fitted.batched, self._estimates, True, use_f)
+
+    @suggests_keywords
+    def correlation_test(self, *, test: str | None = None) -> TestResult:
+        """Test that the responses are uncorrelated: that every rho is zero."""
+        return correlation_table(self._fitted.batched, self._estimates, test)
+
+    @suggests_keywords
+    def score_test(
+        self,
+        add: str | Structure | Sequence[str | Structure],
+        *,
+        response: str | Sequence[str] | None = None,
+        joint: bool = False,
+        test: str | None = None,
+    ) -> Table:
+        """Test terms that are not in the model, one at a time, without fitting them.
+
+        Parameters
+        ----------
+        add : str, structure, or a list of these
+            Terms of the mean, such as ``"x + a:b"``, or of the structure, such as
+            ``RandomEffects("block")``.
+        response : str or list of str, optional
+            By default, every response that lacks the term.
+        joint : bool
+            Add each term to those responses together, in one test.
+        """
+        check_flag("joint", joint)
+        return score_table(self._fitted, self._estimates, self._choice, add, response, joint, test)
+
+    @suggests_keywords
+    def lr_test(
+        self,
+        hypothesis: Any,
+        rhs: Any = None,
+        *,
+        correction: str = "bartlett",
+        draws: int = 999,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> "LRTest":
+        """The corrected likelihood ratio test, if the model is the normal heteroscedastic one.
+
+        That is one response with a constant variance function, independent rows and no weights.
+        The arguments are those of `LikelihoodResult.lr_test`.
+        """
+
+        from pymcglm.likelihood.fitted.from_moments import normal_tester
+        from pymcglm.likelihood.fitted.ratio import Correction
+
+        tester = normal_tester(self._fitted, Correction(correction, draws, seed, n_jobs))
+        return tester.test(hypothesis, rhs)
+
+    @suggests_keywords
+    def simulate(self, draws: int | None = None, *, seed: int | None = None) -> pd.DataFrame:
+        """New responses for the fitted rows, with the fitted means and covariance.
+
+        A constant variance gives normal responses, exactly. Counts, proportions and positive
+        responses come through a Gaussian copula; ``.attrs["notes"]`` of the result names their
+        distributions and says how close the correlations come. With `draws`, the index gains a
+        first level that numbers them.
+        """
+
+        from pymcglm.simulation.sampler import CLOSE, Sampler
+
+        fitted, rng = self._fitted, np.random.default_rng(seed)
+        sampler = Sampler(fitted.batched, fitted.theta)
+        if max(sampler.correlation_gap, sampler.variance_gap) > CLOSE:
+            warn(f"The draws only approximate the model. {sampler.notes[-1]}")
+        frame = self._numbered(lambda: self._by_response(sampler.draw(rng)), draws)
+        frame.attrs["notes"] = [*sampler.notes, *self._estimates.warnings]
+        return frame

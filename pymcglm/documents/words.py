@@ -1,0 +1,95 @@
+"""A model and its data, in words."""
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._errors import InputError, listing
+from pymcglm.design.syntax import deparse
+from pymcglm.design.table import read_column
+from pymcglm.design.values import Factor, Logical
+from pymcglm.display.table import Table
+from pymcglm.fit_protocol import Fit, is_likelihood_fit
+from pymcglm.moments.model.response import BoundResponse
+
+_VARIANCES = {
+    "constant": "does not change with the mean",
+    "tweedie": "is proportional to mean^p",
+    "poisson_tweedie": "is the mean, plus a multiple of mean^p",
+    "geom_tweedie": "is mean^2, plus a multiple of mean^p",
+    "binomialP": "is proportional to (mean (1 - mean))^p",
+    "binomialPQ": "is proportional to mean^p (1 - mean)^q",
+}
+
+
+def model_in_words(fit: Fit) -> list[str]:
+    facts = [note for note in fit.summary().tables[0].notes if note not in fit._estimates.warnings]
+    if is_likelihood_fit(fit):
+        return [
+            f"{fit._bound.response} has a location and a dispersion, which were estimated by "
+            f"maximum likelihood. The distribution is {fit.family!r}.",
+            *facts,
+        ]
+    outcomes = fit._fitted.batched.model.outcomes
+    joined = "The responses may be correlated with each other. " * (len(outcomes) > 1)
+    return [
+        *map(_response_in_words, outcomes),
+        f"{joined}The model assumes only means and covariances, and no distribution.",
+        " ".join(facts[:-3]),
+        " ".join(facts[-3:]),
+    ]
+
+
+def _response_in_words(outcome: BoundResponse) -> str:
+    form, terms = outcome.form, [t.label for t in outcome.mean.design.terms if t.variables]
+    mean = (
+        f"The probability that {outcome.name} is '{outcome.success}'"
+        if outcome.success
+        else f"The mean of {outcome.name}"
+    )
+    text = f"{mean} depends on {_and(terms)}" if terms else f"{mean} has only an intercept"
+    text += f", through the {form.link.name} link" * (form.link.name != "identity")
+    if outcome.mean.offsets:
+        text += f", with the offset {_and([deparse(node) for node in outcome.mean.offsets])}"
+    text += (
+        f". Its variance {_VARIANCES[form.variance.name if form.variance.bases else 'constant']}"
+    )
+    text += " over the number of trials" * (outcome.trials is not None)
+    if form.variance.bases:
+        fixed = form.fixed_power
+        text += (
+            ", with the power estimated"
+            if fixed is None
+            else ", with " + _and([f"{n} = {v:g}" for n, v in zip("pq", fixed, strict=False)])
+        )
+    if repr(outcome.structure) == "Identity()":
+        return f"{text}. Its rows are independent."
+    link = f", through the {form.covariance.name} link" * (form.covariance.name != "identity")
+    return f"{text}. Its rows have the covariance structure {outcome.structure!r}{link}."
+
+
+def _and(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def column_table(frame: pd.DataFrame) -> Table:
+    rows = [
+        [str(name), *_describe(frame, name), int(column.isna().sum())]
+        for name, column in frame.items()
+    ]
+    return Table(pd.DataFrame(rows, columns=["column", "read as", "values", "missing"]), "Columns")
+
+
+def _describe(frame: pd.DataFrame, name: object) -> tuple[str, str]:
+    try:
+        value = read_column(frame, name)  # type: ignore[arg-type]
+    except InputError:
+        return "other", "not usable in a formula"
+    if isinstance(value, Factor):
+        levels = value.used_levels()
+        return f"{'ordered ' * value.ordered}factor, {len(levels):,} levels", listing(levels, 6)
+    if isinstance(value, Logical):
+        return "logical", "FALSE, TRUE"
+    numbers = np.asarray(value, dtype=float)
+    if np.isnan(numbers).all():
+        return "empty", ""
+    return "number", f"{np.nanmin(numbers):.6g} to {np.nanmax(numbers):.6g}"

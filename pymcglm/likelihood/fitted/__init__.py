@@ -1,0 +1,1 @@
+"""What follows from a maximum: cumulants, corrected tests, bias and residuals."""

@@ -1,0 +1,1 @@
+"""What the user stated, bound to the rows, and its log-likelihood."""

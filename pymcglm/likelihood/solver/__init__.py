@@ -1,0 +1,1 @@
+"""From a start to a maximum, or to the cause of a failure."""

@@ -1,0 +1,1 @@
+"""The estimating functions, S and V, as sums over batches of blocks."""

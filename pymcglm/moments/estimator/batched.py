@@ -1,0 +1,139 @@
+"""Stage 3: the model cut into batches of blocks, ready for the equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm.design.evaluate import Evaluator
+from pymcglm.inference.parameters import Parameter
+from pymcglm.moments.estimator.batches import make_batches
+from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
+from pymcglm.moments.estimator.system import System
+from pymcglm.moments.model.bound import BoundModel, Census, bind, take_census
+from pymcglm.moments.model.stated import StatedModel
+
+
+class Shards(Protocol):
+    def map(self, function: Callable[[Any], Any]) -> "Shards":
+        """Apply a function to each, and keep the results where they are."""
+
+    def persist(self) -> "Shards":
+        """Compute them once, for repeated use."""
+
+    def sum(self, function: Callable[[Any], Any]) -> Any:
+        """Apply a function to each, and return the total."""
+
+
+@dataclass(frozen=True)
+class Whole:
+    value: Any
+
+    def map(self, function: Callable[[Any], Any]) -> "Whole":
+        return Whole(function(self.value))
+
+    def persist(self) -> "Whole":
+        return self
+
+    def sum(self, function: Callable[[Any], Any]) -> Any:
+        return function(self.value)
+
+
+@dataclass(frozen=True)
+class BatchedModel:
+    """`system` sums over all the rows. A subclass may hold only a sample in `model`."""
+
+    statement: StatedModel
+    model: BoundModel
+    system: System
+    parameters: list[Parameter]
+
+    why_slow: ClassVar[str | None] = None  # if a refit is slow however few the rows are
+
+    @property
+    def layout(self) -> Layout:
+        return self.system.layout
+
+    @property
+    def census(self) -> Census:
+        return self.system.census
+
+    def with_layout(self, layout: Layout) -> "BatchedModel":
+        return replace(self, system=replace(self.system, layout=layout))
+
+    def shards(self) -> Shards:
+        """Models in memory, with this layout, that together hold each row once."""
+        return Whole(self)
+
+    def total(self, function: Callable[[Evaluator, Ints], Any]) -> Any:
+        """Sum a function of the data and its used rows, over the shards."""
+        return self.shards().sum(lambda part: function(part.model.evaluator, part.model.rows))
+
+    def clustered_by(self, cluster: Any) -> "BatchedModel":
+        """The same model, with no cluster split between shards."""
+        return self
+
+    def sample(self) -> "BatchedModel":
+        """The rows from which to find a start."""
+        return self
+
+    def restated(self, statement: StatedModel) -> "BatchedModel":
+        """Another model of the same data."""
+        return prepare(statement)
+
+    def in_memory(self, purpose: str) -> BoundModel:
+        """The model with all its rows, for work that cannot go shard by shard."""
+        return self.model
+
+    def by_row(self, function: Callable[["BatchedModel"], Floats]) -> pd.DataFrame:
+        """A frame of a function's (R, N) values on each shard."""
+        model = self.model
+        names = [outcome.name for outcome in model.outcomes]
+        return pd.DataFrame(function(self).T, model.evaluator.frame.index[model.rows], names)
+
+    def rows_to_predict(self) -> Any:
+        """The default for new data; None stands for the fitted rows."""
+        return None
+
+
+def prepare(statement: StatedModel) -> BatchedModel:
+    return from_model(statement, bind(statement, statement.evaluator(statement.frame)))
+
+
+def from_model(
+    statement: StatedModel, model: BoundModel, like: System | None = None
+) -> BatchedModel:
+    """With `like`, in the working parameters of that system."""
+    # R's derivatives are the true ones for one response, and for independent rows.
+    several = len(model.outcomes) > 1 and bool(model.blocks.sizes.max() > 1)
+    crossed = (statement.convention == "r" and several) if like is None else like.crossed
+    given = None if like is None else [slot.tau_transform for slot in like.layout.slots]
+    batches, tau_transforms = make_batches(model, crossed, given)
+    layout = make_layout(model.outcomes, tau_transforms) if like is None else like.layout
+    system = System(batches, layout, statement.correct, crossed, take_census(model))
+    return BatchedModel(statement, model, system, name_parameters(model.outcomes))
+
+
+def with_values(batched: BatchedModel, values: Floats) -> BatchedModel:
+    """The same design, with other (R, N) responses."""
+    if not np.ptp(values, axis=1).all():
+        raise InputError("A response is constant.")
+    outcomes = [
+        replace(o, values=own) for o, own in zip(batched.model.outcomes, values, strict=True)
+    ]
+    batches = [
+        replace(
+            batch,
+            responses=[
+                replace(data, values=own[batch.rows])
+                for data, own in zip(batch.responses, values, strict=True)
+            ],
+        )
+        for batch in batched.system.batches
+    ]
+    model = replace(batched.model, outcomes=outcomes)
+    return replace(batched, model=model, system=replace(batched.system, batches=batches))

@@ -1,0 +1,172 @@
+"""Cut a model's rows into batches: blocks of one size, few enough to stay in the cache."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm._memory import check_memory
+from pymcglm.design.rank import dependencies, describe_dependencies, invert_triangular
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.spaces import DenseSpace, ExchangeableSpace
+from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.model.response import BoundResponse
+from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
+from pymcglm.structures.effects import on_stand_ins, stand_in
+
+_ROWS_PER_BATCH = 16_384
+_ENTRIES_PER_BATCH = 131_072
+LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
+
+
+@dataclass(frozen=True)
+class ResponseBatch:
+    values: Floats  # (m, B)
+    basis: Floats  # (p, m, B)
+    offset: Floats | None
+    trials: Floats | None
+    matrices: Floats  # (D, m, m, B), or (D, m, m, 1) when the blocks share them
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: Ints  # (m, B)
+    weights: Floats | None  # (B,)
+    responses: list[ResponseBatch]
+    space: DenseSpace
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A set of blocks, the chunks that it is cut into, and the form of its matrices."""
+
+    blocks: BlockSet
+    chunks: list[Ints]
+    space: DenseSpace
+
+
+def make_batches(
+    model: BoundModel, crossed: bool, transforms: Sequence[Floats] | None = None
+) -> tuple[list[Batch], list[Floats]]:
+    """The batches and, for each response, the T in tau = T @ working tau, unless that is given.
+
+    The batches hold orthonormal combinations of the Z, so that neither the units nor the origin
+    of a covariate can make the equations ill conditioned. `crossed` says that R's derivatives
+    between responses will be computed, which no two blocks share.
+    """
+    outcomes = model.outcomes
+    shares_all = not crossed and all(
+        outcome.form.variance.added_power is None and outcome.form.fixed_power is not None
+        for outcome in outcomes
+    )
+    eigenvalues = _exchangeable_forms(model) if shares_all and len(outcomes) == 1 else None
+    sets = block_sets(model.blocks, model.matrices())
+    plans = [_plan(each, shares_all, eigenvalues is not None) for each in sets]
+    _check_size(plans, outcomes, crossed)
+    built: dict[int, tuple[list[Floats], Floats]] = {}
+    for r, outcome in enumerate(outcomes):
+        if id(outcome.components) not in built:
+            given = None if transforms is None else transforms[r]
+            built[id(outcome.components)] = _matrices(outcome, model, plans, eigenvalues, given)
+    bases = {id(outcome.mean.basis): outcome.mean.basis for outcome in outcomes}
+    batches: list[Batch] = []
+    for rows, space in ((rows, plan.space) for plan in plans for rows in plan.chunks):
+        gathered = {key: basis.T.take(rows, axis=1) for key, basis in bases.items()}
+        responses = [
+            ResponseBatch(
+                outcome.values[rows],
+                gathered[id(outcome.mean.basis)],
+                _take(outcome.mean.offset, rows),
+                _take(outcome.trials, rows),
+                built[id(outcome.components)][0][len(batches)],
+            )
+            for outcome in outcomes
+        ]
+        batches.append(Batch(rows, _take(model.weights, rows[0]), responses, space))
+    return batches, [built[id(outcome.components)][1] for outcome in outcomes]
+
+
+def _take(values: Floats | None, rows: Ints) -> Floats | None:
+    return None if values is None else values[rows]
+
+
+def _exchangeable_forms(model: BoundModel) -> Floats | None:
+    """One response's sums are the same for any square root of its covariance, so a random
+    intercept can use the symmetric one, which two numbers describe."""
+    if model.blocks.sizes.max() < LOW_RANK_FROM:
+        return None
+    parts = model.outcomes[0].components
+    forms = [exchangeable_form(model.blocks, stand_in(part.matrix)) for part in parts]
+    return None if any(form is None for form in forms) else np.array(forms)
+
+
+def _plan(blocks: BlockSet, shares_all: bool, exchangeable: bool) -> _Plan:
+    size, count = blocks.rows.shape
+    low_rank = exchangeable and size >= LOW_RANK_FROM
+    most = _ROWS_PER_BATCH // size
+    if blocks.equal and shares_all and not low_rank:
+        most = max(most, size)  # one factorisation should serve many blocks
+    elif not low_rank:
+        most = min(most, _ENTRIES_PER_BATCH // size**2)
+    pieces = np.array_split(blocks.rows, -(-count // max(most, 1)), axis=1)
+    space = ExchangeableSpace(size) if low_rank else DenseSpace(size)
+    return _Plan(blocks, [np.ascontiguousarray(piece) for piece in pieces], space)
+
+
+def _check_size(plans: Sequence[_Plan], outcomes: Sequence[BoundResponse], crossed: bool) -> None:
+    taus = sum(len(outcome.components) for outcome in outcomes)
+    sizes = [len(plan.space.multiplicity) for plan in plans]
+    copies = [1 if plan.blocks.equal else plan.blocks.rows.shape[1] for plan in plans]
+    derivatives = (taus + len(outcomes)) * (len(outcomes) if crossed else 1)
+    working = (3 * derivatives + 4 * len(outcomes) + 4) * max(sizes) ** 2.0
+    check_memory(
+        8 * (2 * taus * np.dot(np.square(sizes, dtype=float), copies) + working),
+        f"The model, whose largest block of correlated rows has {max(sizes):,} rows,",
+        "Crossed or overlapping groups join into one block: use smaller groups, nest them, or "
+        "move a grouping into the formula.",
+    )
+
+
+def _matrices(
+    outcome: BoundResponse,
+    model: BoundModel,
+    plans: Sequence[_Plan],
+    eigenvalues: Floats | None,
+    transform: Floats | None,
+) -> tuple[list[Floats], Floats]:
+    """The working matrices of each chunk, and their transform."""
+    count, split = len(outcome.components), model.blocks
+    matrices = [part.matrix for part in outcome.components]
+
+    def build(rows: Ints, space: DenseSpace) -> Floats:
+        if eigenvalues is not None and isinstance(space, ExchangeableSpace):
+            stack = eigenvalues[:, :, None, split.block[rows[0]]] * stacks.identity(2)
+        else:
+            stack = np.array([stand_in(z).blocks(rows, split.position) for z in matrices])
+        return stack[..., :1].copy() if (stack == stack[..., :1]).all() else stack
+
+    factor: Floats = np.zeros((count, count))
+    distinct = []  # each stack, with the number of chunks that use it
+    for plan in plans:
+        equal = plan.blocks.equal
+        for rows in [plan.blocks.rows] if equal else plan.chunks:
+            stack = build(rows[:, :1] if equal else rows, plan.space)
+            distinct.append((stack, len(plan.chunks) if equal else 1))
+            counts = plan.space.multiplicity[:, None, None] * rows.shape[1] / stack.shape[-1]
+            entries = (stack * np.sqrt(counts)).reshape(count, -1).T
+            stacked = np.vstack([factor, entries[entries.any(axis=1)]])
+            factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+    if transform is None:
+        if found := dependencies(factor, [part.name for part in outcome.components]):
+            raise InputError(
+                f"In the structure of '{outcome.name}', one matrix repeats others: "
+                f"{describe_dependencies(found, 'is zero on the complete rows')}. Remove it."
+            )
+        factor = np.asarray(np.linalg.qr(factor @ on_stand_ins(matrices, np.eye(count)), mode="r"))
+        positive = factor * np.sign(np.diag(factor))[:, None]
+        transform = invert_triangular(positive) * np.sqrt(len(model.rows))
+    mixing = on_stand_ins(matrices, transform)
+    working = [[np.tensordot(mixing.T, stack, 1)] * uses for stack, uses in distinct]
+    return [stack for repeated in working for stack in repeated], transform

@@ -1,0 +1,155 @@
+"""Where each parameter lies in the vector, and the map from working to reported parameters.
+
+The solver works with coefficients of orthonormal bases, and with a tau that multiplies
+(mu / typical mu)^power, which untangles it from the power. Users never see these.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm.inference.parameters import Parameter
+from pymcglm.moments.model.response import BoundResponse, Form
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One response's part of the vector."""
+
+    form: Form
+    beta: slice
+    power: slice  # empty when the power is fixed
+    tau: slice
+    beta_transform: Floats
+    tau_transform: Floats
+    log_centres: Floats  # of the variance's bases; zero unless the power is estimated
+
+    @property
+    def dispersion(self) -> slice:
+        return slice(self.power.start, self.tau.stop)
+
+    def powers(self, theta: Floats) -> Floats:
+        return theta[self.power] if self.form.fixed_power is None else self.form.fixed_power
+
+    def tau_scale(self, theta: Floats) -> float:
+        return float(np.exp(-self.form.covariance.degree * self.log_centres @ self.powers(theta)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Betas by response; then rho; then, by response, free powers and taus."""
+
+    slots: list[Slot]
+
+    @property
+    def betas(self) -> int:
+        return self.slots[-1].beta.stop
+
+    @property
+    def size(self) -> int:
+        return self.slots[-1].tau.stop
+
+    @property
+    def rho(self) -> slice:
+        return slice(self.betas, self.slots[0].power.start)
+
+    @cached_property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The two responses of each rho."""
+        first, second = np.triu_indices(len(self.slots), 1)
+        return first, second
+
+    @cached_property
+    def beta_owner(self) -> Ints:
+        return self._owners([slot.beta for slot in self.slots])
+
+    @cached_property
+    def dispersion_owner(self) -> Ints:
+        """The response of each power and tau."""
+        return self._owners([slot.dispersion for slot in self.slots])
+
+    @cached_property
+    def powers(self) -> Ints:
+        return np.concatenate([np.arange(slot.power.start, slot.power.stop) for slot in self.slots])
+
+    @staticmethod
+    def _owners(parts: list[slice]) -> Ints:
+        return np.repeat(np.arange(len(parts)), [part.stop - part.start for part in parts])
+
+    def correlation(self, theta: Floats) -> Floats:
+        matrix = np.eye(len(self.slots))
+        matrix[self.pairs] = matrix[self.pairs[::-1]] = theta[self.rho]
+        return matrix
+
+    def reported(self, working: Floats) -> Floats:
+        theta = working.copy()
+        for slot in self.slots:
+            theta[slot.beta] = slot.beta_transform @ working[slot.beta]
+            theta[slot.tau] = slot.tau_transform @ working[slot.tau] * slot.tau_scale(working)
+        return theta
+
+    def working(self, reported: Floats) -> Floats:
+        theta = reported.copy()
+        for slot in self.slots:
+            theta[slot.beta] = linalg.solve_triangular(slot.beta_transform, reported[slot.beta])
+            tau = linalg.solve_triangular(slot.tau_transform, reported[slot.tau])
+            theta[slot.tau] = tau / slot.tau_scale(reported)
+        return theta
+
+    def jacobian(self, working: Floats) -> Floats:
+        """d reported / d working, which is upper triangular within each response's taus."""
+        jacobian, reported = np.eye(self.size), self.reported(working)
+        for slot in self.slots:
+            jacobian[slot.beta, slot.beta] = slot.beta_transform
+            jacobian[slot.tau, slot.tau] = slot.tau_transform * slot.tau_scale(working)
+            if slot.form.fixed_power is None:
+                rate = -slot.form.covariance.degree * slot.log_centres
+                jacobian[slot.tau, slot.power] = np.outer(reported[slot.tau], rate)
+        return jacobian
+
+
+def make_layout(outcomes: Sequence[BoundResponse], tau_transforms: Sequence[Floats]) -> Layout:
+    next_beta = 0
+    position = sum(len(each.mean.names) for each in outcomes) + sum(range(len(outcomes)))
+    slots = []
+    for outcome, tau_transform in zip(outcomes, tau_transforms, strict=True):
+        form, transform = outcome.form, outcome.mean.transform
+        centres = np.zeros(len(form.variance.bases))
+        beta = slice(next_beta, next_beta + len(transform))
+        power = slice(position, position + (len(centres) if form.fixed_power is None else 0))
+        tau = slice(power.stop, power.stop + len(tau_transform))
+        slots.append(Slot(form, beta, power, tau, transform, tau_transform, centres))
+        next_beta, position = beta.stop, tau.stop
+    return Layout(slots)
+
+
+def name_parameters(outcomes: Sequence[BoundResponse]) -> list[Parameter]:
+    """Readable names and R's codes, in the order of the vector."""
+
+    def named(outcome: BoundResponse, kind: str, term: str, code: str) -> Parameter:
+        name = term if kind == "beta" else f"{kind}({term})"
+        prefix = f"{outcome.name}:" if len(outcomes) > 1 else ""
+        return Parameter(prefix + name, outcome.name, kind, term, code)
+
+    numbered = list(enumerate(outcomes, start=1))
+    parameters = [
+        named(outcome, "beta", term, f"beta{r}{j}")
+        for r, outcome in numbered
+        for j, term in enumerate(outcome.mean.names)
+    ]
+    for (r, first), (s, second) in itertools.combinations(numbered, 2):
+        pair = f"{first.name}, {second.name}"
+        parameters.append(Parameter(f"rho({pair})", None, "rho", pair, f"rho{r}{s}"))
+    for r, outcome in numbered:
+        free = outcome.form.variance.bases if outcome.form.fixed_power is None else ()
+        names = {"power": [b.name for b in free], "tau": [z.name for z in outcome.components]}
+        for kind, own in names.items():
+            parameters += [
+                named(outcome, kind, name, f"{kind}{r}{j + 1}") for j, name in enumerate(own)
+            ]
+    return parameters

@@ -1,0 +1,80 @@
+"""The sums over a batch's blocks that the equations need: a pure function of the parameters."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.whitening import Whitened
+
+
+class Additive:
+    """A dataclass of sums over blocks."""
+
+    def __add__(self, other: Self) -> Self:
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    """Weighted sums over blocks, except those named plain. Y is a piece, on response t."""
+
+    rows: float
+    log_determinant: float  # of the Sigma_r
+    residual_gram: Floats  # e_r' e_s
+    cross: Floats  # Dw' e_s
+    gram: Floats  # Dw' Dw
+    plain_gram: Floats
+    traces: Floats  # tr Y
+    plain_traces: Floats
+    quadratic: Floats  # e_s' Y e_t
+    inner: Floats  # tr(Y_a Y_b')
+    product: Floats  # tr(Y_a Y_b)
+    plain_leverage: Floats  # (Y Dw_t)' Dw, the pieces one below another
+
+
+def flat(vectors: Floats) -> Floats:
+    return vectors.reshape(len(vectors), -1)
+
+
+def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
+    size, count = white.residuals.shape[1:]
+    block_weights = np.ones(count) if weights is None else weights
+    residuals, gradients = flat(white.residuals), flat(white.gradients)
+    weighted = residuals if weights is None else flat(white.residuals * weights)
+    plain_gram = gradients @ gradients.T
+    apply, pieces = white.space.apply, white.pieces
+    quadratic = np.array([apply(y.matrix, white.residuals[y.target]).ravel() for y in pieces])
+    # Filled in place and multiplied once: this product is most of the cost of many responses.
+    owns = [white.gradients[layout.slots[y.target].beta] for y in pieces]
+    moved, end = np.empty((sum(map(len, owns)), size, count)), 0
+    for piece, own in zip(pieces, owns, strict=True):
+        apply(piece.matrix, own, out=moved[end : (end := end + len(own))])
+    matrices = np.array(np.broadcast_arrays(*(piece.matrix for piece in white.pieces)))
+    shared = matrices.shape[-1] == 1
+    matrix_weights = block_weights.sum(keepdims=True) if shared else block_weights
+    multiplicity = white.space.multiplicity
+    counted = matrices * (multiplicity[:, None, None] * matrix_weights)
+    traces = np.einsum("aiib,i->ab", matrices, multiplicity)
+    logs = sum(
+        np.log(own.scale).sum(axis=0) + multiplicity @ np.log(stacks.diagonal(own.root))
+        for own in white.factored
+    )
+    return Sums(
+        rows=size * block_weights.sum(),
+        log_determinant=2 * float(np.dot(logs, block_weights)),
+        residual_gram=weighted @ residuals.T,
+        cross=gradients @ weighted.T,
+        gram=plain_gram if weights is None else flat(white.gradients * weights) @ gradients.T,
+        plain_gram=plain_gram,
+        traces=traces @ matrix_weights,
+        plain_traces=traces.sum(axis=1) * (count if shared else 1),
+        quadratic=quadratic @ weighted.T,
+        inner=flat(counted) @ flat(matrices).T,
+        product=flat(counted) @ flat(matrices.swapaxes(1, 2)).T,
+        plain_leverage=flat(moved) @ gradients.T,
+    )

@@ -1,0 +1,114 @@
+"""A model's batches and parameters, as a function from a point to its equations."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm._threads import thread_map
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.estimating_functions import (
+    bias_correction,
+    deviance,
+    pearson,
+    quasi_score,
+)
+from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.sensitivity import beta_information, lambda_information
+from pymcglm.moments.estimator.sums import Sums, batch_sums
+from pymcglm.moments.estimator.whitening import Pieces, Whitened, index_pieces, whiten
+from pymcglm.moments.model.bound import Census
+
+T = TypeVar("T")
+
+_WORTH_THREADS = 300_000
+LARGE_BLOCK = 600  # above this, BLAS uses the cores better than threads over batches do
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The estimating functions at one point, and minus their expected derivatives."""
+
+    theta: Floats
+    psi: Floats
+    beta_information: Floats  # J
+    lambda_information: Floats  # -S_lambda
+    deviance: float  # -2 times the Gaussian log-density, without its constant
+    sums: Sums
+
+
+@dataclass(frozen=True)
+class System:
+    """A model's batches and layout, with the choices that define its equations."""
+
+    batches: Sequence[Batch]
+    layout: Layout
+    correct: bool
+    crossed: bool  # R's derivatives between responses
+    census: Census
+    weight_power: int = 1  # 0 ignores the weights, and 2 gives the variability
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        return index_pieces(self.layout, self.crossed)
+
+    @property
+    def weighted(self) -> bool:
+        return self.batches[0].weights is not None
+
+    def each(self, function: Callable[[Batch, Whitened], T], theta: Floats) -> list[T]:
+        """Apply a function to every batch, whitened at theta."""
+
+        def of_batch(batch: Batch) -> T:
+            if batch.weights is not None and self.weight_power != 1:
+                batch = replace(batch, weights=batch.weights**self.weight_power)
+            with np.errstate(all="ignore"):
+                return function(batch, whiten(batch, self.layout, theta, self.crossed))
+
+        work = sum(batch.rows.size for batch in self.batches) * self.layout.betas
+        if len(self.batches) == 1 or work < _WORTH_THREADS or self.census.largest > LARGE_BLOCK:
+            return [of_batch(batch) for batch in self.batches]
+        return thread_map(of_batch, self.batches)
+
+    def total(self, function: Callable[[Batch, Whitened], Any], theta: Floats) -> Any:
+        return functools.reduce(operator.add, self.each(function, theta))
+
+    def sums(self, theta: Floats) -> Sums:
+        layout = self.layout
+        return self.total(lambda batch, white: batch_sums(white, layout, batch.weights), theta)
+
+    def at(self, theta: Floats) -> Equations:
+        """The equations at a point that is known to be valid."""
+        return self.assemble(self.sums(theta), theta)
+
+    def evaluate(self, theta: Floats) -> Equations | None:
+        """The equations, or None outside the valid region."""
+        try:
+            stacks.cholesky(self.layout.correlation(theta)[:, :, None])
+            with np.errstate(all="ignore"):
+                equations = self.at(theta)
+        except (stacks.OutsideRegion, np.linalg.LinAlgError):
+            return None
+        parts = equations.psi, equations.beta_information, equations.lambda_information
+        return equations if all(np.isfinite(part).all() for part in parts) else None
+
+    def assemble(self, sums: Sums, theta: Floats) -> Equations:
+        layout, pieces, correlation = self.layout, self.pieces, self.layout.correlation(theta)
+        precision = np.linalg.inv(correlation)
+        information = beta_information(sums, layout, precision)
+        psi_lambda = pearson(sums, layout, pieces, precision)
+        if self.correct:
+            bread = invert_information(information)
+            psi_lambda += bias_correction(sums, layout, pieces, precision, bread)
+        psi = np.concatenate([quasi_score(sums, layout, precision), psi_lambda])
+        sensitivity = lambda_information(sums, layout, pieces, correlation, precision)
+        return Equations(
+            theta, psi, information, sensitivity, deviance(sums, correlation, precision), sums
+        )

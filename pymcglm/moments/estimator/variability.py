@@ -1,0 +1,129 @@
+"""V, the variance of the estimating functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats
+from pymcglm.moments.estimator.batches import Batch, ResponseBatch
+from pymcglm.moments.estimator.cumulants import cumulant_terms
+from pymcglm.moments.estimator.estimating_functions import bias_correction
+from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.parameters import Layout, Slot
+from pymcglm.moments.estimator.sensitivity import mean_sensitivity
+from pymcglm.moments.estimator.sums import Additive
+from pymcglm.moments.estimator.system import Equations, System
+from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.model.bound import Census
+
+_MANY_BLOCKS = 50
+_BLOCKS_PER_PARAMETER = 5
+_ROWS_PER_COEFFICIENT = 10
+
+
+@dataclass(frozen=True)
+class BlockSums(Additive):
+    mean_sensitivity: Floats
+    outer: Floats
+    not_binary: Floats  # for each response, how many batches are not single yes/no trials
+
+
+def gaussian_variability(squared: Equations) -> Floats:
+    """V_beta = J and V_lambda = -2 S_lambda, from equations whose weights are squared."""
+    return linalg.block_diag(squared.beta_information, 2 * squared.lambda_information)
+
+
+def published_variability(system: System, squared: Equations) -> Floats:
+    """V_lambda(i, j) = -2 S(i, j) + sum_l (r_l^4 - 3 C_ll^2) W_i[l, l] W_j[l, l], as in R."""
+    return gaussian_variability(squared) + cumulant_terms(system, squared.theta, published=True)
+
+
+def exact_variability(
+    system: System, squared: Equations, outer: Floats | None
+) -> tuple[Floats, str]:
+    """V = sum_b psi_b psi_b' over the blocks b, if they are many; and its source in words."""
+    if outer is not None:
+        return outer, f"summed over {system.census.blocks:,} blocks"
+    gaussian = gaussian_variability(squared)
+    variability = gaussian + cumulant_terms(system, squared.theta, published=False)
+    if _is_positive_definite(variability):
+        return variability, "diagonal cumulants, because the blocks are few"
+    return gaussian, "Gaussian values, because the blocks are few and their cumulants invalid"
+
+
+def blocks_are_many(layout: Layout, census: Census) -> bool:
+    """Enough to estimate fourth moments, from residuals that the fit has barely shrunk."""
+    effective = census.rows**2 / census.squared_sizes  # one giant block makes it near 1
+    needed = max(_MANY_BLOCKS, _BLOCKS_PER_PARAMETER * (layout.size - layout.betas))
+    widest = np.bincount(layout.beta_owner).max()
+    return bool(effective >= needed and census.rows >= _ROWS_PER_COEFFICIENT * widest)
+
+
+def _is_positive_definite(matrix: Floats) -> bool:
+    try:
+        invert_information(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def block_sums(
+    batch: Batch, white: Whitened, layout: Layout, theta: Floats, with_outer: bool
+) -> BlockSums:
+    precision = np.linalg.inv(layout.correlation(theta))
+    outer = np.zeros(())
+    if with_outer:
+        scores = block_scores(white, layout, precision)
+        scores = scores if batch.weights is None else scores * batch.weights
+        outer = scores @ scores.T
+    pairs = zip(layout.slots, batch.responses, strict=True)
+    not_binary = np.array([not _is_binary(slot, own) for slot, own in pairs], dtype=float)
+    return BlockSums(mean_sensitivity(batch, white, layout, theta), outer, not_binary)
+
+
+def _is_binary(slot: Slot, response: ResponseBatch) -> bool:
+    return bool(
+        slot.form.variance.binomial
+        and (response.trials is None or (response.trials == 1).all())
+        and ((response.values == 0) | (response.values == 1)).all()
+    )
+
+
+def binary_allowance(
+    system: System, equations: Equations, bread: Floats, not_binary: Floats
+) -> Floats:
+    """The square of each binary response's bias correction, to add to V.
+
+    A binary variance is fixed by its mean. Near a mean of 1/2, tau then has no first-order error
+    left, and the correction alone would put it many standard errors from the truth.
+    """
+    layout = system.layout
+    allowance = np.zeros((layout.size, layout.size))
+    binary = [layout.slots[r].dispersion for r in np.flatnonzero(not_binary == 0)]
+    if binary:
+        precision = np.linalg.inv(layout.correlation(equations.theta))
+        correction = np.zeros(layout.size)
+        correction[layout.betas :] = bias_correction(
+            equations.sums, layout, system.pieces, precision, bread
+        )
+        for own in binary:
+            allowance[own, own] = np.outer(correction[own], correction[own])
+    return allowance
+
+
+def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:
+    """psi_b, each block's estimating functions: (parameters, B), unweighted and uncorrected."""
+    mixed = np.tensordot(precision, white.residuals, 1)
+    first, second = layout.pairs
+    scores = [
+        np.einsum("jib,ib->jb", white.gradients[slot.beta], own)
+        for slot, own in zip(layout.slots, mixed, strict=True)
+    ]
+    products = np.einsum("rib,rib->rb", mixed[first], mixed[second])
+    scores.append(2 * (products - mixed.shape[1] * precision[first, second, None]))
+    for piece in white.pieces:
+        moved = white.space.apply(piece.matrix, white.residuals[piece.target])
+        trace = white.space.trace(piece.matrix)
+        scores.append(2 * (np.sum(mixed[piece.target] * moved, axis=0) - trace)[None])
+    return np.concatenate(scores)

@@ -1,0 +1,1 @@
+"""What follows from a root: covariances, score tests, residuals and criteria."""

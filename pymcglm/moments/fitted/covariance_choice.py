@@ -1,0 +1,162 @@
+"""Turn a fit and a choice of covariance into the estimates that inference works on."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError, check_choice
+from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.moments.estimator.batched import Shards
+from pymcglm.moments.estimator.godambe import with_regression_block
+from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.fitted.kenward_roger import kenward_roger
+from pymcglm.moments.fitted.robust import Sandwich, hotelling_df, sandwich
+from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.solver.fit import FittedModel
+from pymcglm.structures.groups import Group, group_codes, group_label, group_nodes
+from pymcglm.structures.matrices import Diagonal
+
+_LABELS = {"model": "model-based", "robust": "CR0", "cr2": "CR2", "cr3": "CR3"}
+
+Df = Callable[[Floats], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class CovarianceChoice:
+    kind: str = "model"
+    cluster: Group = None
+
+    def __post_init__(self) -> None:
+        check_choice("covariance", self.kind, _LABELS)
+        if isinstance(self.cluster, list | tuple) and not self.cluster:
+            raise InputError("The list of clusters is empty. Name a column, or leave cluster out.")
+        if self.kind == "model" and self.cluster is not None:
+            raise InputError("The model-based covariance has no cluster. Use 'cr2', or omit it.")
+
+
+MODEL_BASED = CovarianceChoice()
+
+
+def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
+    batched = fitted.batched
+    model, layout, census = batched.model, batched.layout, batched.census
+    covariance, label = fitted.covariance, _LABELS[choice.kind]
+    variances = np.abs(np.diag(covariance))
+    units = np.sqrt(np.where(variances > 0, variances, 1))
+
+    residual_df = functools.partial(_residual_df, fitted)
+
+    def of_betas(exact: Df, otherwise: float | None) -> Df:
+        def df(rows: Floats) -> tuple[float, float]:
+            if rows[:, layout.betas :].any():
+                return residual_df(rows) if otherwise is None else (otherwise, 1.0)
+            return exact((rows / units)[:, : layout.betas])
+
+        return df
+
+    reference = Reference("the residual df", residual_df)
+    if choice.kind != "model":
+        sandwiches = _sandwiches(fitted, choice)
+        count = sandwiches.sum(lambda each: each.clusters)
+        if count == 1:
+            raise InputError("A robust covariance needs several clusters, but all rows are in one.")
+        regression = sandwiches.sum(lambda each: each.covariance)
+        covariance = with_regression_block(covariance, regression)
+        named = group_label(choice.cluster, model.evaluator)
+        label += f", over {count:,} " + (f"clusters of {named}" if named else "independent blocks")
+        if choice.kind == "cr2":
+            df = of_betas(functools.partial(hotelling_df, sandwiches), count - 1.0)
+            reference = Reference("Satterthwaite's df (HTZ)", df, by_default=True)
+        elif count < census.rows:
+            reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
+    elif census.largest > 1 or len(layout.dispersion_owner) > len(layout.slots):
+        # One dispersion for each response's independent rows leaves the residual df.
+        source = functools.cache(lambda: kenward_roger(fitted))
+        blocks = census.blocks
+        otherwise = blocks - 1.0 if blocks > 1 else census.rows - float(layout.betas)
+        df = of_betas(lambda rows: source().of(rows), otherwise if census.largest > 1 else None)
+        reference = Reference("Kenward-Roger df", df)
+    means = [
+        MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
+        for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
+    ]
+    return Estimates(
+        parameters=batched.parameters,
+        values=layout.reported(fitted.theta),
+        jacobian=layout.jacobian(fitted.theta) * units,
+        covariance=covariance / np.outer(units, units),
+        covariance_label=label,
+        reference=reference,
+        means=means,
+        evaluator=model.evaluator,
+        rows=model.rows,
+        total=batched.total,
+        used=census.rows,
+        given=census.given,
+        warnings=fitted.warnings,
+        exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
+        model_based=None if choice.kind == "model" else fitted.covariance / np.outer(units, units),
+    )
+
+
+def _residual_df(fitted: FittedModel, rows: Floats) -> tuple[float, float]:
+    """Rows less coefficients, for the response with the most among those in the contrast."""
+    slots = fitted.batched.layout.slots
+    used = np.abs(rows).max(axis=0) > 1e-12 * np.abs(rows).max()
+    involved = [slot for slot in slots if used[slot.beta].any() or used[slot.dispersion].any()]
+    widest = max(len(slot.beta_transform) for slot in involved or slots)
+    return float(fitted.batched.census.rows - widest), 1.0
+
+
+def _sandwiches(fitted: FittedModel, choice: CovarianceChoice) -> Shards:
+    batched, bread = fitted.batched, invert_information(fitted.equations.beta_information)
+    variances = batched.system.total(
+        lambda batch, white: np.array([own.variances().sum() for own in white.factored]),
+        fitted.theta,
+    )
+    units = np.sqrt(variances / batched.census.rows)
+
+    def of_shard(part: FittedModel) -> Sandwich:
+        clusters = _cluster_codes(part.batched.model, choice.cluster)
+        return sandwich(part, choice.kind, clusters, bread, units)
+
+    regrouped = replace(fitted, batched=batched.clustered_by(choice.cluster))
+    return regrouped.shards().map(of_shard).persist()
+
+
+def _cluster_codes(model: BoundModel, cluster: Group) -> Ints:
+    """Each row's cluster; by default, its block."""
+    blocks = model.blocks
+    if cluster is None:
+        codes = blocks.block
+    else:
+        codes = group_codes(cluster, model.evaluator, model.rows)
+        node = group_nodes(cluster, model.evaluator)[0]
+        advice = "Every fitted row needs a cluster: fill it in, or fit without those rows."
+        model.evaluator.refuse(node, model.rows[codes < 0], "is missing", advice)
+        if (codes != codes[blocks.first_rows()][blocks.block]).any():
+            raise InputError(
+                f"The clusters of '{group_label(cluster, model.evaluator)}' split rows that the "
+                "model's structure correlates. Cluster by that grouping, or by a coarser one."
+            )
+    return codes
+
+
+def why_not_linear_model(model: BoundModel) -> str | None:
+    """None if every response is Gaussian with independent rows and one variance."""
+    if model.weights is not None:
+        return "the rows have weights"
+    for outcome in model.outcomes:
+        form, first = outcome.form, outcome.components[0].matrix
+        if form.link.name != "identity" or form.variance.bases:
+            return (
+                f"'{outcome.name}' has a {form.link.name} link and a {form.variance.name} variance"
+            )
+        spread = np.ptp(first.times(np.ones(len(model.rows))))
+        alone = isinstance(first, Diagonal) or model.blocks.sizes.max() == 1
+        if len(outcome.components) > 1 or not alone or spread > 0:
+            return f"the rows of '{outcome.name}' are correlated or differ in variance"
+    return None

@@ -1,0 +1,40 @@
+"""Criteria from the Gaussian pseudo-likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymcglm.moments.estimator.information import solve_information
+from pymcglm.moments.solver.fit import FittedModel
+
+
+@dataclass(frozen=True)
+class Criteria:
+    parameters: int
+    ploglik: float
+    paic: float
+    pbic: float
+    pklic: float
+    ess: float
+
+
+def criteria(fitted: FittedModel, weighted: bool) -> Criteria:
+    """R's log-density ignores the weights; `weighted` counts a block as often as its weight."""
+    system, layout = fitted.batched.system, fitted.batched.layout
+    equations = plain = fitted.equations
+    if not weighted and system.weighted:
+        plain = replace(system, weight_power=0).at(fitted.theta)
+    count = len(layout.slots) * plain.sums.rows
+    deviance = plain.deviance + count * np.log(2 * np.pi)
+    regression = fitted.covariance[: layout.betas, : layout.betas]
+    effective = np.sum(equations.beta_information * regression) + np.trace(
+        solve_information(equations.lambda_information, fitted.variability)
+    )
+    return Criteria(
+        parameters=layout.size,
+        ploglik=float(-deviance / 2),
+        paic=float(deviance + 2 * layout.size),
+        pbic=float(deviance + layout.size * np.log(count)),
+        pklic=float(deviance + 2 * effective),
+        ess=float(np.sum(fitted.precision * plain.sums.residual_gram) / (count - layout.size)),
+    )

@@ -1,0 +1,186 @@
+"""Cluster-robust covariances of the regression coefficients: CR0, CR2 and CR3."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm._memory import check_memory
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.batched import Shards
+from pymcglm.moments.estimator.sums import Additive
+from pymcglm.moments.estimator.whitening import Factored
+from pymcglm.moments.fitted import rowwise
+from pymcglm.moments.solver.fit import FittedModel
+from pymcglm.structures.blocks import Partition, blocks_by_size, from_labels
+from pymcglm.structures.matrices import Sparse
+
+_ENTRIES_AT_ONCE = 2_000_000
+_NO_RESIDUAL = 1e-10  # 1 - leverage below this: the fit passes through that direction
+
+
+@dataclass(frozen=True)
+class Forms:
+    """CR2 is a sum over clusters of squares of linear forms g in the whitened errors.
+
+    For contrasts c and d, g_i(c)' g_j(d) = (i == j) c' own_i d + (shared_i c)' middle (shared_j d).
+    """
+
+    own: Floats  # (G, p, p)
+    shared: Floats  # (G, k, p)
+    middle: Floats  # (k, k)
+
+    def _parts(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        shared = self.shared @ rows.T
+        low = shared.mT @ self.middle @ shared
+        return shared, low, rows @ self.own @ rows.T + low
+
+    def expected(self, rows: Floats) -> Floats:
+        return self._parts(rows)[2].sum(axis=0)
+
+    def spread(self, rows: Floats) -> "_Spread":
+        """The sums over pairs of clusters run through Gram matrices, so nothing is G x G."""
+        shared, low, diagonal = self._parts(rows)
+
+        def squares(part: Floats) -> float:
+            return float(
+                np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
+            )
+
+        paired = np.tensordot(self.middle, np.tensordot(shared, shared, (0, 0)), 1)
+        return _Spread(paired, squares(diagonal) - squares(low))
+
+
+@dataclass(frozen=True)
+class _Spread(Additive):
+    paired: Floats
+    within: float
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    covariance: Floats  # of the working betas
+    clusters: int
+    forms: Forms | None
+
+
+def hotelling_df(sandwiches: Shards, rows: Floats) -> tuple[float, float]:
+    """The df and scale of Pustejovsky and Tipton's test; Satterthwaite's for one contrast."""
+    count = len(rows)
+    sizes, axes = np.linalg.eigh(sandwiches.sum(lambda each: each.forms.expected(rows)))
+    if sizes.min() <= 1e-12 * sizes.max():
+        return np.nan, np.nan
+    unit_rows = (axes / np.sqrt(sizes)).T @ rows
+    spread = sandwiches.sum(lambda each: each.forms.spread(unit_rows))
+    paired = spread.paired
+    between = np.einsum("asbt,bsat->", paired, paired) + np.einsum("asbt,btas->", paired, paired)
+    wishart_df = count * (count + 1) / (between + spread.within)
+    return float(wishart_df - count + 1), float((wishart_df - count + 1) / wishart_df)
+
+
+@dataclass(frozen=True)
+class _Clusters:
+    """Clusters of one size, with all the responses stacked and whitened."""
+
+    rows: Ints  # (n, G)
+    gradients: Floats  # (G, R n, p)
+    residuals: Floats  # (G, R n, 1)
+    weights: Floats  # (G, R n, 1)
+
+
+def sandwich(
+    fitted: FittedModel, kind: str, cluster_codes: Ints, bread: Floats, units: Floats
+) -> Sandwich:
+    """One shard's part of the covariance. `bread` is J^-1, and `units` each
+    response's root mean variance, both over all the shards."""
+    split = from_labels(cluster_codes)
+    if kind == "cr2":
+        return _cr2(fitted, split, bread, units)
+    covariance = np.zeros_like(bread)
+    for part in _clusters(fitted, split, square=False):
+        weighted = (part.gradients * part.weights).swapaxes(1, 2)
+        scores = weighted @ part.residuals
+        if kind == "cr3":
+            kept = np.eye(len(bread)) - weighted @ part.gradients @ bread
+            if np.abs(np.linalg.eigvals(kept)).min() < _NO_RESIDUAL:
+                raise InputError(
+                    "CR3 is undefined, because one cluster alone determines a coefficient. Use "
+                    "'cr2', or remove that term from the formula."
+                )
+            scores = np.linalg.solve(kept, scores)
+        influence = scores[:, :, 0] @ bread
+        covariance += influence.T @ influence
+    return Sandwich(covariance, len(split.sizes), None)
+
+
+def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_Clusters]:
+    batched = fitted.batched
+    responses, betas = len(batched.layout.slots), batched.layout.betas
+    gathered = rowwise.by_row(
+        fitted, lambda white: np.concatenate([white.residuals, white.gradients])
+    )
+    root = np.linalg.cholesky(batched.layout.correlation(fitted.theta))
+    unmix = linalg.solve_triangular(root, np.eye(responses), lower=True)
+    residuals, by_beta = unmix @ gathered[:responses], unmix[:, batched.layout.beta_owner]
+    weights = np.ones(len(split.block)) if batched.model.weights is None else batched.model.weights
+    for all_rows in blocks_by_size(split):
+        length, count = responses * len(all_rows), all_rows.shape[1]
+        entries = max(length, betas) * max(length if square else 0, betas)
+        for rows in np.array_split(
+            all_rows, min(count * entries // _ENTRIES_AT_ONCE + 1, count), 1
+        ):
+            gradients = np.einsum("rj,jig->grij", by_beta, gathered[responses:][:, rows])
+            yield _Clusters(
+                rows,
+                gradients.reshape(-1, length, betas),
+                residuals[:, rows].transpose(2, 0, 1).reshape(-1, length, 1),
+                np.tile(weights[rows].T, responses)[:, :, None],
+            )
+
+
+def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) -> Sandwich:
+    """Bell and McCaffrey's adjustment, with the fitted covariance as the working model."""
+    layout, weighted = fitted.batched.layout, fitted.batched.model.weights is not None
+    largest = len(layout.slots) * float(split.sizes.max())
+    check_memory(
+        8 * (12 * largest**2 + 6 * len(split.sizes) * layout.betas**2),
+        f"CR2, with {len(split.sizes):,} clusters of up to {split.sizes.max():,} rows,",
+        "Use 'cr3', which needs no matrix of a cluster's size.",
+    )
+    model_based = fitted.covariance[: layout.betas, : layout.betas]
+    root = np.linalg.cholesky(layout.correlation(fitted.theta))
+    # Each response in its own typical units, or their choice would change the adjustment.
+    roots = rowwise.block_diagonal(fitted, Factored.factor)
+    factors = [Sparse(factor / unit) for factor, unit in zip(roots, units, strict=True)]
+    covariance, own, shared = np.zeros_like(bread), [], []
+    for part in _clusters(fitted, split, square=True):
+        blocks = np.array(
+            [stacks.blocks_first(f.blocks(part.rows, split.position)) for f in factors]
+        )
+        length, x = part.gradients.shape[1], part.gradients
+        whole = np.einsum("rs,rgij->grisj", root, blocks).reshape(-1, length, length)
+        reach = x * part.weights @ bread
+        hat = x @ reach.mT
+        left = np.eye(length) - hat - hat.mT + x @ model_based @ x.mT
+        forms = _adjustment(whole.mT @ whole, left).mT @ reach
+        influence = (forms.mT @ part.residuals)[:, :, 0]
+        covariance += influence.T @ influence
+        own.append(forms.mT @ forms)
+        shared.append((np.concatenate([x, x * part.weights], axis=2) if weighted else x).mT @ forms)
+    middle = np.block([[model_based, -bread], [-bread, 0 * bread]]) if weighted else -bread
+    return Sandwich(
+        covariance, len(split.sizes), Forms(np.concatenate(own), np.concatenate(shared), middle)
+    )
+
+
+def _adjustment(metric: Floats, left: Floats) -> Floats:
+    """(metric left metric)^(-1/2) metric, where `left` is the residuals' covariance."""
+    sizes, axes = np.linalg.eigh(left)
+    present = sizes[:, ::-1] > _NO_RESIDUAL
+    half = metric @ axes * np.sqrt(np.where(sizes > _NO_RESIDUAL, sizes, 0))[:, None]
+    directions, values, _ = np.linalg.svd(half)
+    inverse = 1 / np.where(present, values, np.inf)
+    return (directions * inverse[:, None]) @ directions.mT @ metric

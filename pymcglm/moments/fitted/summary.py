@@ -1,0 +1,63 @@
+"""The printed summary of a McGLM."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from pymcglm.display.table import Summary, Table
+from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.solver.fit import FittedModel
+
+
+def summarise(
+    fitted: FittedModel, tidy: pd.DataFrame, iterations: int, warnings: Sequence[str]
+) -> Summary:
+    batched = fitted.batched
+    model, statement = batched.model, batched.statement
+    census = batched.census
+    rows = f"Rows: {census.rows:,} used, {census.incomplete:,} dropped as incomplete"
+    if weightless := census.given - census.rows - census.incomplete:
+        rows += f", {weightless:,} dropped for a weight of zero"
+    facts = [
+        *warnings,
+        rows + (". With sampling weights, not precisions." if model.weights is not None else "."),
+        f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
+        * (census.largest > 1),
+        _convergence(iterations) * (not warnings),
+        f"Convention: {statement.convention}. Bias correction: "
+        f"{'on' if statement.correct else 'off'}.",
+        tidy.attrs["notes"][0],
+        f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}.",
+    ]
+    count = len(model.outcomes)
+    title = f"McGLM with {count} response{'s' * (count > 1)}"
+    tables = [Table(pd.DataFrame(), title, list(filter(None, facts)))]
+    names = [p.term if p.kind == "beta" else f"{p.kind}({p.term})" for p in batched.parameters]
+    shown = tidy.assign(term=names).drop(columns=["response", "kind", "conf_low", "conf_high"])
+    for outcome in model.outcomes:
+        own = shown[tidy["response"] == outcome.name]
+        tables.append(Table(own, f"Response: {outcome.name}", [_describe(outcome)]))
+    if count > 1:
+        tables.append(Table(shown[tidy["kind"] == "rho"], "Correlations between responses"))
+    return Summary(tables)
+
+
+def _convergence(iterations: int) -> str:
+    if not iterations:
+        return "Converged at the start, which already solves the equations."
+    return f"Converged in {iterations} iteration{'s' * (iterations > 1)}."
+
+
+def _describe(outcome: BoundResponse) -> str:
+    form = outcome.form
+    variance = form.variance.name
+    if form.fixed_power is not None and len(form.fixed_power):
+        variance += f", power fixed at {' and '.join(f'{p:g}' for p in form.fixed_power)}"
+    text = (
+        f"Link: {form.link.name}. Variance: {variance}. Structure: {outcome.structure!r}, with the "
+        f"{form.covariance.name} link."
+    )
+    text += " With an offset." * (outcome.mean.offset is not None)
+    return text + (
+        f" The mean is the probability of '{outcome.success}'." if outcome.success else ""
+    )

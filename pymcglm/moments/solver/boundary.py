@@ -1,0 +1,73 @@
+"""Recognise a point at an edge of the valid region."""
+
+import numpy as np
+from scipy import linalg
+
+from pymcglm._arrays import Floats
+from pymcglm.moments.estimator.system import Equations, System
+from pymcglm.moments.model.response import BoundResponse
+
+# The information grows as 1 / distance^2 towards a singular covariance.
+_EXTREME = 1e5
+
+
+def mean_at_edge(outcome: BoundResponse, working: Floats, share: float) -> bool:
+    """Whether a mean has under this share of the typical room to a bound that the link can reach.
+
+    A logit's 1e-9 is no edge.
+    """
+    link, (lower, upper) = outcome.form.link, outcome.form.bounds
+    mean = link.mean(outcome.mean.at(working))
+    rooms = [mean - lower] if link.lower < lower or link.name == "sqrt" else []
+    rooms += [upper - mean] if link.upper > upper else []
+    return any(room.min() < share * np.median(room) for room in rooms)
+
+
+def singular_direction(
+    system: System, start: Equations, end: Equations, unless_root: bool
+) -> Floats | None:
+    """The normal to the boundary where a covariance is singular, if `end` lies on it.
+
+    `unless_root` spares a true root that is merely close to the boundary.
+    """
+    found = _most_changed(system, start, end, grown=True)
+    if found is None:
+        return None
+    direction, normal = found
+    if unless_root:
+        # At a true root the equations resist a small move; on the boundary they only vanish
+        # beside an information that has no limit.
+        for nudge in (0.05, -0.05):
+            moved = system.evaluate(end.theta + nudge * direction)
+            if moved is not None and abs((moved.psi - end.psi) @ direction / nudge) > 0.01:
+                return None
+    return normal
+
+
+def spent_direction(system: System, start: Equations, end: Equations) -> Floats | None:
+    """A direction in which the parameters have gone so far that they no longer matter."""
+    found = _most_changed(system, start, end, grown=False)
+    return None if found is None else found[0]
+
+
+def _most_changed(
+    system: System, start: Equations, end: Equations, grown: bool
+) -> tuple[Floats, Floats] | None:
+    """A move of one standard error where the information grew, or shrank, most; and its normal."""
+    layout = system.layout
+    kept = np.setdiff1d(np.arange(layout.betas, layout.size), layout.powers)
+    inner = np.ix_(kept - layout.betas, kept - layout.betas)
+    before, after = start.lambda_information[inner], end.lambda_information[inner]
+    if grown and (np.diag(after) < 100 * np.diag(before)).all():
+        return None
+    try:
+        growth, directions = linalg.eigh(after, before)
+    except np.linalg.LinAlgError:
+        return None
+    if (growth[-1] < _EXTREME) if grown else (growth[0] > 1 / _EXTREME):
+        return None
+    which = -1 if grown else 0
+    direction, normal = np.zeros((2, layout.size))
+    direction[kept] = directions[:, which] / np.sqrt(max(growth[which], 1e-30))
+    normal[kept] = after @ direction[kept]
+    return direction, normal

@@ -1,0 +1,90 @@
+"""Stage 4: the fitted model, at a root of the equations or with the reason why not."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import (
+    ConvergenceWarning,
+    InputError,
+    check_count,
+    check_flag,
+    check_positive,
+    warn,
+)
+from pymcglm._threads import serial_blas
+from pymcglm.display.progress import iteration_bar
+from pymcglm.moments.estimator.batched import BatchedModel, Shards
+from pymcglm.moments.estimator.godambe import godambe
+from pymcglm.moments.estimator.system import LARGE_BLOCK, Equations
+from pymcglm.moments.solver.advice import advise
+from pymcglm.moments.solver.attempt import Control, attempt
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A model at a point, with the model-based covariance of its working parameters."""
+
+    batched: BatchedModel
+    theta: Floats
+    covariance: Floats
+    variability: Floats
+    moments: str
+    path: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # see McGLMResult.history
+    failure: str | None = None
+
+    @cached_property
+    def equations(self) -> Equations:
+        return self.batched.system.at(self.theta)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse of the correlation matrix between responses."""
+        return np.linalg.inv(self.batched.layout.correlation(self.theta))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"WARNING: the fit did not converge. {self.failure}"] * (self.failure is not None)
+
+    def on_part(self) -> Callable[[BatchedModel], "FittedModel"]:
+        """A function that puts a shard at this point, and holds none of the other rows."""
+        layout, rest = self.batched.layout, (self.covariance, self.variability, self.moments)
+        theta = self.theta
+        return lambda part: FittedModel(part.with_layout(layout), theta, *rest)
+
+    def shards(self) -> Shards:
+        return self.batched.shards().map(self.on_part())
+
+
+def fit_batched(
+    given: BatchedModel,
+    control: Control,
+    progress: bool | None = False,
+    spelling: Literal["ours", "r"] | None = None,
+) -> FittedModel:
+    """`spelling` is that of the advice for a failed fit. Loops want none."""
+    check_positive("tol", control.tol)
+    control = replace(control, max_iter=check_count("max_iter", control.max_iter))
+    if progress is not None:
+        check_flag("progress", progress)
+    with serial_blas if given.census.largest <= LARGE_BLOCK else contextlib.nullcontext():
+        with iteration_bar(progress) as report:
+            tried = attempt(given, control, report)
+        batched, solution, failure = tried.batched, tried.solution, None
+        if tried.cause is not None:
+            advice = advise(given, control, tried.cause, spelling == "r") if spelling else ""
+            failure = f"{tried.cause.text} {advice}".strip()
+        try:
+            spread = godambe(batched.system, solution.equations, batched.statement.convention)
+        except np.linalg.LinAlgError:
+            raise InputError(f"The fit failed, with no standard errors. {failure}") from None
+    layout, theta = batched.layout, solution.equations.theta
+    path = [[it.distance, it.step_length, *layout.reported(it.theta)] for it in solution.path]
+    if failure:
+        warn(f"The fit did not converge. {failure}", ConvergenceWarning)
+    return FittedModel(batched, theta, *spread, np.array(path), failure)

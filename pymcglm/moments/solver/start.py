@@ -1,0 +1,239 @@
+"""A starting point inside the valid region, and checks that the model can be estimated."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError, listing
+from pymcglm.design.rank import dependencies, describe_dependencies, triangular_factor
+from pymcglm.inference.parameters import Parameter, ParameterIndex
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.estimating_functions import bias_correction
+from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.system import Equations, System
+from pymcglm.moments.estimator.whitening import factor_response
+from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.solver.independent import IndependentFit, row_variance, start_powers
+
+
+def centre_powers(layout: Layout, model: BoundModel, fits: Sequence[IndependentFit]) -> Layout:
+    """Measure each estimated power's base against its typical value."""
+    slots = []
+    for slot, outcome, fit in zip(layout.slots, model.outcomes, fits, strict=True):
+        if slot.form.fixed_power is None:
+            logs = np.log([base.value(fit.mean) for base in slot.form.variance.bases])
+            if np.ptp(logs, axis=1).min() < 1e-8:
+                raise InputError(
+                    f"The power of '{outcome.name}' cannot be estimated, because its fitted mean "
+                    "is the same in every row. Fix the power, or add a covariate."
+                )
+            if slot.form.covariance.degree:
+                slot = replace(slot, log_centres=logs.mean(axis=1))
+        slots.append(slot)
+    return Layout(slots)
+
+
+def starting_point(
+    system: System,
+    model: BoundModel,
+    fits: Sequence[IndependentFit],
+    parameters: Sequence[Parameter],
+    start: Any,
+) -> Equations:
+    """The automatic start, with any values that the user gave in place of ours."""
+    layout = system.layout
+    given = _given_values(start, parameters)
+    theta = np.zeros(layout.size)
+    residuals = []
+    for slot, outcome, fit in zip(layout.slots, model.outcomes, fits, strict=True):
+        theta[slot.beta] = fit.working
+        theta[slot.power] = start_powers(outcome)[: slot.power.stop - slot.power.start]
+        theta[slot.power] = np.where(np.isnan(given), theta, given)[slot.power]
+        residuals.append(_pearson_residuals(outcome, fit, slot.powers(theta)))
+    theta[layout.rho] = _correlation(np.array(residuals), model.outcomes)[layout.pairs]
+    if not np.isnan(given[layout.rho]).all():
+        theta[layout.rho] = 0  # the rest of our estimate need not fit with the user's part
+    for r, fit in enumerate(fits):
+        _check_rows_vary(system, r, model)
+        if np.isnan(given[layout.slots[r].tau]).any():
+            theta[layout.slots[r].tau] = _start_tau(system, r, model.outcomes[r], fit, theta)
+    if not np.isnan(given).all():
+        theta = layout.working(np.where(np.isnan(given), layout.reported(theta), given))
+    equations = system.evaluate(theta)
+    if equations is None:
+        raise InputError(_why_invalid(system, model, theta, given))
+    _check_identified(system, equations, parameters)
+    return equations
+
+
+def _given_values(start: Any, parameters: Sequence[Parameter]) -> Floats:
+    """The user's start as a vector, with NaN where there is none."""
+    given = np.full(len(parameters), np.nan)
+    if start is None:
+        return given
+    if isinstance(start, Mapping | pd.Series):
+        index = ParameterIndex(parameters)
+        positions, values = [index.find(name) for name in dict(start)], list(dict(start).values())
+    elif np.array(start, dtype=object).shape == given.shape:
+        positions, values = list(range(len(given))), list(start)
+    else:
+        raise InputError(
+            f"start must map names or codes to values, as in {{'tau11': 2}}, or list all "
+            f"{len(given)} parameters."
+        )
+    for position, value in zip(positions, values, strict=True):
+        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+            name = parameters[position].name
+            raise InputError(f"The start of '{name}' must be a finite number, not {value!r}.")
+        given[position] = value
+    return given
+
+
+def _pearson_residuals(outcome: BoundResponse, fit: IndependentFit, powers: Floats) -> Floats:
+    raw = outcome.values - fit.mean
+    if not fit.diverging and np.abs(raw).max() <= 1e-13 * np.abs(outcome.values).max():
+        raise InputError(
+            f"The formula of '{outcome.name}' fits it exactly, which leaves no dispersion to "
+            "estimate. Remove the covariate that it was computed from."
+        )
+    variance = row_variance(outcome, fit.mean, powers) + outcome.form.variance.added(fit.mean)
+    return raw / np.sqrt(variance)
+
+
+def _correlation(residuals: Floats, outcomes: Sequence[BoundResponse]) -> Floats:
+    unit = residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
+    if found := dependencies(triangular_factor(unit.T), [outcome.name for outcome in outcomes]):
+        raise InputError(
+            "The responses are perfectly correlated, or too many for the rows: among the "
+            f"residuals, {describe_dependencies(found, 'is zero')}. Leave a response out."
+        )
+    return unit @ unit.T
+
+
+def _check_rows_vary(system: System, r: int, model: BoundModel) -> None:
+    """Refuse rows on which every matrix has a zero diagonal: no taus can give them a variance."""
+    outcome = model.outcomes[r]
+    if outcome.form.covariance.name == "expm" or (
+        outcome.form.covariance.name == "identity" and outcome.form.variance.added_power is not None
+    ):
+        return
+    bare = np.zeros(len(model.rows), bool)
+    for batch in system.batches:
+        sizes = np.einsum("diib->dib", batch.responses[r].matrices) != 0
+        if len(batch.space.multiplicity) == len(batch.rows):
+            bare[batch.rows] = ~sizes.any(axis=0)
+    if not bare.any() or bare.all():
+        return
+    frame, rows = model.evaluator.frame, model.rows[bare]
+    which = f"the rows at index {listing(frame.index[rows], 5)}"
+    for term in outcome.structure._summands():
+        group = getattr(term, "group", None)
+        if isinstance(group, str) and group in frame.columns:
+            which += f" ({group} {listing(frame[group].iloc[rows].unique(), 5)})"
+            break
+    raise InputError(
+        f"The structure of '{outcome.name}', {outcome.structure!r}, gives no variance to {which}: "
+        "all its matrices are zero there, as for a row with no neighbours. Add Identity() to it, "
+        "or leave those rows out."
+    )
+
+
+def _start_tau(
+    system: System, r: int, outcome: BoundResponse, fit: IndependentFit, theta: Floats
+) -> Floats:
+    slot, form = system.layout.slots[r], outcome.form
+    powers = slot.powers(theta)
+    variance = row_variance(outcome, fit.mean, powers) * np.exp(-slot.log_centres @ powers)
+    rows = len(variance)
+    dispersion = np.sum((outcome.values - fit.mean) ** 2 / variance) / (rows - len(fit.working))
+    # With an added variance the rest may be near zero or below it; start a little above.
+    dispersion = max(
+        dispersion - np.mean(form.variance.added(fit.mean) / variance), dispersion / 20
+    )
+    traces = sum(
+        np.einsum("diib,i->d", data.matrices, batch.space.multiplicity)
+        * batch.rows.shape[1]
+        / data.matrices.shape[-1]
+        for batch in system.batches
+        for data in [batch.responses[r]]
+    )
+    trial = theta.copy()
+    for direction in _positive_directions(np.asarray(traces) / rows, slot.tau_transform):
+        mean_diagonal = direction @ traces / rows
+        if mean_diagonal > 1e-12:
+            trial[slot.tau] = direction * form.covariance.of_variance(dispersion) / mean_diagonal
+            if _is_valid(system, r, trial):
+                return trial[slot.tau]
+    trial[slot.tau] = 0
+    if form.covariance.name != "inverse" and _is_valid(system, r, trial):
+        return trial[slot.tau]
+    raise InputError(
+        f"The structure of '{outcome.name}', {outcome.structure!r}, gives no positive definite "
+        "covariance to start from. Add Identity() to it, or give its taus in start."
+    )
+
+
+def _positive_directions(projection: Floats, transform: Floats) -> Iterator[Floats]:
+    """Combinations of the working matrices that may be positive definite, the likeliest first."""
+    yield projection  # of the identity matrix onto their span
+    originals = np.linalg.inv(transform).T
+    originals /= np.linalg.norm(originals, axis=1, keepdims=True)
+    yield originals[originals @ projection > 1e-8].sum(axis=0)
+    yield from originals
+
+
+def _is_valid(system: System, r: int, theta: Floats) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            for batch in system.batches:
+                factor_response(batch.responses[r], system.layout.slots[r], theta, batch.space)
+    except stacks.OutsideRegion:
+        return False
+    return True
+
+
+def _why_invalid(system: System, model: BoundModel, theta: Floats, given: Floats) -> str:
+    names = [each.name for r, each in enumerate(model.outcomes) if not _is_valid(system, r, theta)]
+    if np.isnan(given).all():
+        return (
+            f"The equations of {listing(names or [each.name for each in model.outcomes])} cannot "
+            "be computed at the start. Check for extreme values, offsets or weights, and for "
+            "responses that are nearly copies of each other."
+        )
+    fault = (
+        f"gives {listing(names)} a mean out of range or a covariance that is not positive definite"
+        if names
+        else "gives correlations that are not positive definite, or means that are too extreme"
+    )
+    return f"The start {fault}. Change it, or leave it out."
+
+
+def _check_identified(system: System, start: Equations, parameters: Sequence[Parameter]) -> None:
+    """Refuse a tau whose variation the mean absorbs whole: any value of it fits equally well."""
+    layout, sums = system.layout, start.sums
+    if system.crossed:
+        system = replace(system, crossed=False)
+        sums = system.sums(start.theta)
+    apart = (layout.beta_owner[:, None] == layout.beta_owner) * sums.plain_gram
+    absorbed = bias_correction(
+        sums, layout, system.pieces, np.eye(len(layout.slots)), invert_information(apart)
+    )
+    absorbed = np.concatenate([np.zeros(layout.betas), absorbed])
+    total = np.concatenate([np.zeros(layout.rho.stop), 2 * sums.plain_traces])
+    for slot in layout.slots:
+        back = np.linalg.inv(slot.tau_transform).T
+        whole, lost = back @ total[slot.tau], back @ absorbed[slot.tau]
+        # A matrix with no diagonal has a total of zero, which says nothing.
+        counts = abs(whole) > 1e-9 * np.linalg.norm(back, axis=1) * np.linalg.norm(total[slot.tau])
+        for j in np.flatnonzero(counts & (abs(whole - lost) < 1e-9 * abs(whole))):
+            raise InputError(
+                f"'{parameters[slot.tau.start + j].name}' cannot be estimated, because the formula "
+                "already has coefficients for all that it describes. Keep the grouping in the "
+                "formula or in the structure, not in both."
+            )

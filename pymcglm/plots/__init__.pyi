@@ -1,0 +1,10 @@
+from .diagnostics import convergence as convergence
+from .diagnostics import normal as normal
+from .diagnostics import partial_residuals as partial_residuals
+from .diagnostics import residuals as residuals
+from .diagnostics import variance as variance
+from .effects import coefficients as coefficients
+from .effects import correlation as correlation
+from .effects import marginal_means as marginal_means
+from .lifetimes import envelope as envelope
+from .lifetimes import kaplan_meier as kaplan_meier

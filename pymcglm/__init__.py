@@ -8,6 +8,6 @@ __version__ = "0.1.0"
 
 # __init__.pyi lists the public names.
 __getattr__, __dir__, _names = _lazy_loader.attach_stub(__name__, __file__)
-__all__ = [name for name in _names if name not in ("plots", "rcompat")]  # slow to import
+__all__ = [name for name in _names if name not in ("plots", "rcompat", "_pack")]
 
 _moved.register()

@@ -13,6 +13,8 @@ from .api.likelihood_result import LikelihoodResult as LikelihoodResult
 from .api.mcglm import mcglm as mcglm
 from .api.mcglm_result import McGLMResult as McGLMResult
 from .api.power import power_analysis as power_analysis
+from .api.saving import _pack as _pack
+from .api.saving import load as load
 from .likelihood.families.kotz import Kotz as Kotz
 from .likelihood.families.power_exponential import PowerExponential as PowerExponential
 from .likelihood.families.student import GeneralizedT as GeneralizedT

@@ -10,12 +10,14 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 from pymcglm._habits import choice_advice, keyword_advice
+from pymcglm._pickling import public
 from pymcglm._quiet import held
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+@public
 class InputError(ValueError):
     """The data, the model or an argument cannot be used. The message names the cause."""
 
@@ -24,10 +26,12 @@ class UnknownKeywordError(InputError, TypeError):
     """A misspelt keyword argument; a TypeError too, as Python's own would be."""
 
 
+@public
 class FitWarning(UserWarning):
     """A result was computed, but something about it needs attention."""
 
 
+@public
 class ConvergenceWarning(FitWarning):
     """The estimates do not solve the model's equations, and must not be reported."""
 

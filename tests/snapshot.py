@@ -16,6 +16,7 @@ import pandas as pd
 import pymcglm as pm
 from tests.conftest import fault
 from tests.fixtures import format1
+from tests.storage.across_versions import odd_data
 
 METHODS = {
     "tidy": {"test": "F"}, "summary": {}, "anova": {"type": 3}, "manova": {}, "predict": {},
@@ -47,12 +48,12 @@ def report(fit, path):
 if __name__ == "__main__":
     dask.config.set(scheduler="synchronous")
     warnings.simplefilter("ignore", pm.FitWarning)
-    data = format1._data()
-    for group in ("id %/% 2", "10 * school + room", "school+room", "room + n"):
-        data[group] = data.eval(group.replace("%/%", "//"))  # no longer arithmetic as a group
+    data = odd_data()
     fits = dict(format1._fits(data))
     grouped = pm.Identity() + pm.RandomEffects("id")
-    fits["dask"] = pm.mcglm("cbind(y, z) ~ x + a", dd.from_pandas(data, 5), structure=grouped)
+    fits["dask"] = pm.mcglm(
+        "cbind(y, z) ~ x + a", dd.from_pandas(format1._data(), 5), structure=grouped
+    )
     counts = {"link": "log", "variance": "poisson_tweedie", "power": "estimate", "correct": False}
     fits["failed"] = pm.mcglm("y ~ block + trt * log(t)", fault("underdispersed"), **counts)
     for name, fit in fits.items():

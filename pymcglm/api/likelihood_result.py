@@ -32,12 +32,14 @@ LARGEST_TRUSTED_BIAS = 2.0  # in standard errors
 
 
 class LikelihoodResult(Result):
-    """What `symmetric` and `gumbel` return. It keeps a copy of the data, and it pickles.
+    """What `symmetric` and `gumbel` return. It keeps a copy of the data, and it can be saved.
 
     The likelihood ratio methods share these keywords: `correction` is "bartlett" for LR / (1 + d),
     "bartlett_linear" for LR (1 - d), "bootstrap" or "none"; the bootstrap takes
     `draws`, `seed` and joblib's `n_jobs`.
     """
+
+    _kind = "likelihood"
 
     def __init__(
         self, statement: StatedModel, bound: BoundModel, maximum: Maximum, failure: str | None
@@ -51,7 +53,7 @@ class LikelihoodResult(Result):
         self._estimates = with_old_rules_noted(estimates, needs)
         self._profiled = isinstance(statement.family, Family) and statement.family._profiled
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _stored(self, standing_alone: bool) -> dict[str, Any]:
         parts = self._statement, self._bound, self._maximum, self._failure
         return storage.to_stored(*parts, self._estimates)
 

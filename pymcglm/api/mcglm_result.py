@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 
 
 class McGLMResult(Result):
-    """What `mcglm` returns. It keeps a copy of the data, and it pickles."""
+    """What `mcglm` returns. It keeps a copy of the data, and it can be saved."""
+
+    _kind = "mcglm"
 
     def __init__(self, fitted: FittedModel, choice: CovarianceChoice = MODEL_BASED) -> None:
         self._fitted, self._choice, self._failure = fitted, choice, fitted.failure
@@ -40,7 +42,7 @@ class McGLMResult(Result):
             functools.partial(storage.expressions_read, fitted.batched.statement, choice),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _stored(self, standing_alone: bool) -> dict[str, Any]:
         return storage.to_stored(self._fitted, self._choice, self._estimates)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:

@@ -10,13 +10,14 @@ import pandas as pd
 
 from pymcglm._errors import check_count, check_flag, suggests_keywords
 from pymcglm.api.engines import engine_for
+from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
 from pymcglm.inference import anova, comparisons, wald
 from pymcglm.inference.estimates import Estimates, square_root
 from pymcglm.inference.wald import TestResult
 
 
-class Result:
+class Result(Storable):
     """Coefficients, tests and predictions.
 
     Wherever a method takes `test`, it is "chisq" (normal, for intervals) or "F" (t). The default

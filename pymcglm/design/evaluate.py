@@ -44,6 +44,12 @@ class OldRules:
     groups: tuple[str, ...]
 
 
+def read_functions(functions: UserFunctions | None) -> UserFunctions:
+    if not isinstance(functions, Mapping | None):
+        raise InputError("functions must map names to functions, as in {'cube': cube}.")
+    return dict(functions or {})
+
+
 class Evaluator:
     """One table, with the values computed from it so far."""
 
@@ -54,10 +60,8 @@ class Evaluator:
         states: dict[str, State] | None = None,
         old_rules: OldRules | None = None,
     ) -> None:
-        if not isinstance(functions, Mapping | None):
-            raise InputError("functions must map names to functions, as in {'cube': cube}.")
         self.frame = frame
-        self.functions = dict(functions or {})
+        self.functions = read_functions(functions)
         self.states = {} if states is None else states
         self.old_rules = old_rules
         self._values: dict[str, Value] = {}

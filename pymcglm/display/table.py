@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymcglm._pickling import PicklesAsData
+
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -50,7 +52,7 @@ def _cell(value: object, column: str) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:#.5g}".rstrip(".")
 
 
-class Printable:
+class Printable(PicklesAsData):
     """Prints itself, shows in a notebook, and exports."""
 
     def _render(self, style: str) -> str:

@@ -2,14 +2,13 @@
 
 import os
 import re
-import secrets
-import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pymcglm._errors import InputError
+from pymcglm._files import replace_file
 from pymcglm.documents import formats
 from pymcglm.documents.content import Options, build
 from pymcglm.documents.document import Document
@@ -56,22 +55,10 @@ def _write(document: Document, target: Path) -> None:
     try:
         for name, content in attachments.files.items():
             folder.mkdir(exist_ok=True)
-            _replace(folder / name, content)
-        _replace(target, text.encode("utf-8", "replace"))
+            replace_file(folder / name, content)
+        replace_file(target, text.encode("utf-8", "replace"))
         for old in folder.glob(f"plot-{'[0-9a-f]' * 12}.png"):
             if old.name not in attachments.files:
                 old.unlink()
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    path = path.resolve()
-    draft = path.with_name(f".{secrets.token_hex(6)}.part")
-    try:
-        draft.write_bytes(content)
-        if path.is_file():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

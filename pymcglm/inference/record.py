@@ -12,7 +12,7 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm.design.checksum import Checksum, checksum
 from pymcglm.design.evaluate import Evaluator, OldRules, Total
-from pymcglm.design.syntax import Call, Node
+from pymcglm.design.syntax import Call, Node, walk
 from pymcglm.design.values import as_array
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import Parameter
@@ -39,10 +39,12 @@ def restated(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def make_record(estimates: Estimates, nodes: Sequence[Node]) -> dict[str, Any]:
     sums = estimates.total(functools.partial(checksum, nodes))
+    called = {part.function for node in nodes for part in walk(node) if isinstance(part, Call)}
     return {
         "names": [parameter.name for parameter in estimates.parameters],
         "estimates": estimates.values,
         "errors": _errors(estimates),
+        "functions": sorted(called & set(estimates.evaluator.functions)),
         "columns": sums.columns,
         "computed": sums.computed,
     }

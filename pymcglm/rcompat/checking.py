@@ -10,26 +10,16 @@ import pandas as pd
 from pymcglm._errors import InputError
 from pymcglm._quiet import held_warnings
 from pymcglm.api.mcglm_result import McGLMResult
-from pymcglm.display.table import Table
+from pymcglm.display.crosscheck import Crosscheck
 from pymcglm.moments.estimator.batched import prepare
 from pymcglm.moments.solver.attempt import Control
 from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.rcompat.bridge import RSession, r_source
 from pymcglm.rcompat.for_r import model_for_r
-from pymcglm.rcompat.verdicts import FAILS, Row, design_rows, note_row, result_rows
+from pymcglm.rcompat.verdicts import Row, design_rows, note_row, result_rows
 
 _NUMERICAL = "iterations|definite|singular|chol|missing value|NaN|finite|lapack"
 _TYPES = ("I", "II", "III")
-
-
-class Crosscheck(Table):
-    """A table with the columns quantity, r, ours, difference and verdict."""
-
-    @property
-    def passed(self) -> bool:
-        """Whether R's estimates were compared, and every difference is a known one."""
-        compared = self.frame["quantity"].str.startswith("estimate").any()
-        return bool(compared and (self.frame["verdict"] != FAILS).all())
 
 
 def crosscheck(fit: McGLMResult) -> Crosscheck:

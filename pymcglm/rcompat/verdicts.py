@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymcglm.api.mcglm_result import McGLMResult
+from pymcglm.display.crosscheck import AGREES, FAILS
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.rcompat import criteria, tables
 from pymcglm.rcompat.agreement import Difference, differences, slack_for
 from pymcglm.rcompat.for_r import expm_of_noncommuting
 
-AGREES, FAILS = "agrees", "FAILS"
 Row = list[Any]
 _ESCAPE = re.compile(r"<U\+([0-9A-F]{4,8})>")
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+\d\d")

@@ -1,5 +1,7 @@
 """What every term of the matrix predictor is, and how terms add."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, fields
@@ -7,6 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 from pymcglm._arrays import Ints
 from pymcglm._errors import InputError, suggests_keywords
+from pymcglm._pickling import public
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Node
 from pymcglm.structures.groups import group_nodes
@@ -17,10 +20,10 @@ T = TypeVar("T")
 
 @dataclass_transform(frozen_default=True)
 def description(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that answers a misspelt keyword with the right one."""
+    """Make a public, frozen dataclass that answers a misspelt keyword with the right one."""
     made: Any = dataclass(frozen=True, repr=False)(cls)
     made.__init__ = suggests_keywords(made.__init__)
-    return made
+    return public(made)
 
 
 class Description:
@@ -68,12 +71,15 @@ class Structure(Description, ABC):
         """The matrices on the rows that are used."""
 
 
-@description
+@dataclass(frozen=True, repr=False)
 class Sum(Structure):
     terms: tuple[Structure, ...]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.reduce, (operator.add, self.terms)  # Sum is not a public name
 
     def _summands(self) -> tuple[Structure, ...]:
         return self.terms

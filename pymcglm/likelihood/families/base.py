@@ -13,6 +13,7 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
+from pymcglm._pickling import PicklesAsData
 from pymcglm.structures.base import Description
 
 Derivatives = tuple[Floats, Floats, Floats]
@@ -103,7 +104,7 @@ def _integrated_moments(family: Family) -> Floats:
     return moments
 
 
-class Named:
+class Named(PicklesAsData):
     """A family with no shape parameter, which prints as the name that selects it."""
 
     _shape: ClassVar[Any] = None

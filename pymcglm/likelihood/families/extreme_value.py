@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymcglm._arrays import Floats
+from pymcglm._pickling import PicklesAsData
 from pymcglm.likelihood.families.base import Derivatives, Family
 
 _EDGES = np.arange(-60, 4.6, 0.5)  # outside these, z has no mass to double precision
@@ -17,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(14)
 _POWERS = np.arange(5)[:, None]
 
 
-class Minima(Family):
+class Minima(PicklesAsData, Family):
     """Density exp(z - exp z): the logarithm of a Weibull lifetime."""
 
     _scale_power: ClassVar[float] = 1.0

@@ -6,7 +6,7 @@ from pymcglm.likelihood.families.logistic import Logistic1, Logistic2
 from pymcglm.likelihood.families.power_exponential import Laplace, Normal
 from pymcglm.likelihood.families.student import Cauchy
 
-_BY_NAME = {repr(f): f for f in (Normal(), Cauchy(), Logistic1(), Logistic2(), Laplace())}
+BY_NAME = {repr(f): f for f in (Normal(), Cauchy(), Logistic1(), Logistic2(), Laplace())}
 _POSITIVE = "mcglm(..., link='log', variance='tweedie', power={})"
 _SPELLINGS = {
     "gaussian gauss norm": "family='normal'",
@@ -41,5 +41,5 @@ def read_family(family: str | Family) -> Family:
     for names, ours in _SPELLINGS.items():
         if plain in names.split():
             raise InputError(f"symmetric has no family {name!r}. Write {ours}.")
-    check_choice("family", family, _BY_NAME)
-    return _BY_NAME[family]
+    check_choice("family", family, BY_NAME)
+    return BY_NAME[family]

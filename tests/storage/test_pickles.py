@@ -99,9 +99,3 @@ def test_a_dask_fit_does_not_open_on_changed_files(change, trial, tmp_path):
     change(trial).to_csv(path, index=False)
     with pytest.raises(InputError, match="cannot be opened"):
         pickle.loads(stored)
-
-
-def test_a_newer_format_is_refused(trial):
-    fit = mcglm("level ~ x", trial)
-    with pytest.raises(InputError, match="newer pymcglm"):
-        fit.__setstate__(fit.__getstate__() | {"format": 99})

@@ -1,0 +1,1 @@
+"""Fits and tables as files that hold only data. docs/saving.md has the format. Internal."""

@@ -7,7 +7,7 @@ import numpy as np
 from pymcglm._errors import listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import expand
-from pymcglm.design.syntax import Call, Name, Node, deparse, is_call, names_in, walk
+from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call, names_in, walk
 from pymcglm.design.values import as_factor, is_missing
 
 _TERM_OPERATORS = "+", "-", "*", "/", ":", "^", "%in%", "("
@@ -23,6 +23,8 @@ def summands(node: Node) -> list[Node]:
 
 def in_response(node: Node) -> Iterator[str]:
     """statsmodels and pyfixest read y1 + y2 as two responses."""
+    if is_call(node, "|"):
+        yield f"The response '{deparse(node)}' is a logical 'or'. To keep that, put it inside I()."
     if len(parts := summands(node)) > 1:
         yield (
             f"The response '{deparse(node)}' is one sum, as in R. For several responses, write "
@@ -48,9 +50,9 @@ def in_terms(right: Node, columns: Iterable[object] = ()) -> Iterator[str]:
                 yield f"All of '{deparse(node)}' is one condition. Put a condition inside I()."
             continue
         pending += node.args
-        if len(node.args) < 2 or is_call(node, "+"):
+        if is_call(node, "+", "("):
             continue
-        first, second = node.args
+        first, second = node.args if len(node.args) == 2 else (Constant(1.0, "1"), *node.args)
         if is_call(node, "-"):
             idle = bool(names_in(second)) and not terms_of(first) & terms_of(second)
         elif is_call(node, "^"):

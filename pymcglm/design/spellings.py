@@ -48,7 +48,8 @@ def _contrast_advice(factor: str, coding: Node, keywords: dict[str, Node]) -> st
         return f"Write C({factor}, {_CODINGS[name]})."
     if name == "Treatment" or is_call(coding, "contr.treatment") or "base" in keywords:
         given = (*coding.args, *dict(coding.keywords).values()) if isinstance(coding, Call) else ()
-        level = deparse(given[-1]) if given else '"level"'
+        named = [deparse(node) for node in given if _text(node) != deparse(node)]
+        level = named[0] if named else '"level"'  # a number may count from 0 or from 1
         return f"Choose the reference level with relevel(factor({factor}), ref = {level})."
     if "levels" in keywords:
         return f"Order the levels with factor({factor}, levels = c(...))."
@@ -57,6 +58,8 @@ def _contrast_advice(factor: str, coding: Node, keywords: dict[str, Node]) -> st
 
 def bar_advice(left: Node, group: Node) -> str:
     """For lme4's (x | id), nlme's ~ 1 | id, and pyfixest's y ~ x | firm."""
+    if is_call(group, "+", "^"):
+        return "Write fixed effects as terms: y ~ x + factor(a) + factor(b)."
     slopes = "" if isinstance(left, Constant) else f", slopes={deparse(left)!r}"
     return (
         f"Write random effects as structure=Identity() + RandomEffects({deparse(group)!r}{slopes})"

@@ -13,7 +13,7 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor, expand, right_side
 from pymcglm.design.lookalikes import in_terms
 from pymcglm.design.matrix import INTERCEPT, check_width, learn_design
-from pymcglm.design.syntax import Name, Node, deparse
+from pymcglm.design.syntax import Call, Name, Node, deparse
 from pymcglm.structures.base import Structure, description
 from pymcglm.structures.effects import effect_matrices
 from pymcglm.structures.groups import Group, crossing_codes, crossing_label, nested_groups
@@ -111,7 +111,11 @@ class Heteroscedastic(Structure):
         return in_terms(_right_side([self.formula], evaluator))
 
     def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return list(_predictor(_right_side([self.formula], evaluator)).variables)
+        right = _right_side([self.formula], evaluator)
+        if isinstance(right, Call) and right.function == "|":  # nlme's varIdent
+            ours = f"~ 0 + factor({deparse(right.args[1])})"
+            raise InputError(f"For a variance in each group, write Heteroscedastic({ours!r}).")
+        return list(_predictor(right).variables)
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         predictor = _predictor(_right_side([self.formula], evaluator))

@@ -43,7 +43,7 @@ class McGLMResult(Result):
         )
 
     def _stored(self, standing_alone: bool) -> dict[str, Any]:
-        return storage.to_stored(self._fitted, self._choice, self._estimates)
+        return storage.to_stored(self._fitted, self._choice, self._estimates, standing_alone)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         prepare = engine_for(stored["statement"]["frame"]).prepare

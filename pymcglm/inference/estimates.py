@@ -1,8 +1,9 @@
 """All that inference needs from a fit: estimates, their covariance, and the terms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -84,6 +85,8 @@ class Estimates:
     warnings: Sequence[str]
     exact_f: bool  # the model is the classical linear one, whose F tests are exact
     model_based: Floats | None = None  # the covariance that a robust one has replaced
+    # Every use of `total` goes through this, by name, for a fit that is saved without its rows.
+    recall: Callable[[str, Callable[[], Any]], Any] = field(default=lambda key, compute: compute())
 
     @cached_property
     def reported_covariance(self) -> Floats:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,8 @@ class Grid:
                 ]
                 continue
             distinct = np.unique(as_numbers(value))[:2]
-            count, total, others = estimates.total(functools.partial(_tally, column, distinct))
+            tally = functools.partial(_tally, column, distinct)
+            count, total, others = self._total(f"tally of {column}", tally)
             held = at.get(column, distinct if keep_binary and not others else total / count)
             self.points[column] = np.atleast_1d(np.asarray(held, dtype=float))
             self.covariates.append(column)
@@ -66,6 +67,9 @@ class Grid:
         for variable in variables:
             if len(columns := self._columns([variable])) == 1:
                 self.aliases.setdefault(deparse(variable), columns[0])
+
+    def _total(self, name: str, function: Callable[[Evaluator, Ints], Any]) -> Any:
+        return self.estimates.recall(name, lambda: self.estimates.total(function))
 
     def _columns(self, nodes: Sequence[Node]) -> list[str]:
         return list(dict.fromkeys(name for node in nodes for name in self.evaluator.columns(node)))
@@ -105,13 +109,17 @@ class Grid:
         total = total_offset(self.offsets, self.evaluator.on(frame), np.arange(len(frame)))
         if total is not None:
             return total.reshape(-1, count).mean(axis=0)
+        return np.full(count, self.mean_offset())
+
+    def mean_offset(self) -> float:
         offsets = self.mean.predictor.offsets
         if not offsets:
-            return np.zeros(count)
-        summed = self.estimates.total(
-            lambda data, rows: np.sum(np.asarray(total_offset(offsets, data, rows)))
+            return 0.0
+        summed = self._total(
+            f"offset of {self.mean.prefix}{self.mean.response}",
+            lambda data, rows: np.sum(np.asarray(total_offset(offsets, data, rows))),
         )
-        return np.full(count, summed / self.estimates.used)
+        return float(summed / self.estimates.used)
 
     def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
         columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
@@ -138,6 +146,15 @@ def _tally(column: str, two_values: Floats, evaluator: Evaluator, rows: Ints) ->
     values = as_numbers(evaluator.value(Name(column)))[rows]
     values = values[~np.isnan(values)]
     return np.array([len(values), values.sum(), np.sum(~np.isin(values, two_values))])
+
+
+def sum_over_rows(estimates: Estimates) -> None:
+    """Make each pass over the rows that a grid may need, so that the fit recalls them."""
+    for mean in estimates.means:
+        grid = Grid(estimates, mean, {}, True)
+        grid.mean_offset()
+        # With `at` on one of an offset's columns, the others are held at their means.
+        Grid(estimates, mean, dict.fromkeys(grid._columns(mean.predictor.offsets), 1.0), True)
 
 
 def grids_with(

@@ -37,16 +37,20 @@ def restated(values: Mapping[str, Any]) -> dict[str, Any]:
     return {**values, "old_rules": None if groups is None else OldRules(tuple(groups))}
 
 
-def make_record(estimates: Estimates, nodes: Sequence[Node]) -> dict[str, Any]:
-    sums = estimates.total(functools.partial(checksum, nodes))
-    called = {part.function for node in nodes for part in walk(node) if isinstance(part, Call)}
+def make_record(
+    estimates: Estimates, nodes: Sequence[Node], others: Sequence[Node] = ()
+) -> dict[str, Any]:
+    """The `nodes` are checksummed; the `others` may also call the user's functions."""
+    summed = functools.partial(checksum, nodes)
+    sums = estimates.recall("checksum", lambda: vars(estimates.total(summed)))
+    parts = (part for node in [*nodes, *others] for part in walk(node))
+    called = {part.function for part in parts if isinstance(part, Call)}
     return {
         "names": [parameter.name for parameter in estimates.parameters],
         "estimates": estimates.values,
         "errors": _errors(estimates),
         "functions": sorted(called & set(estimates.evaluator.functions)),
-        "columns": sums.columns,
-        "computed": sums.computed,
+        **sums,
     }
 
 

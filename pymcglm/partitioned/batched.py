@@ -65,6 +65,14 @@ class PartitionedModel(BatchedModel):
     def by_row(self, function: Callable[[BatchedModel], Floats]) -> Any:
         return lazy_by_row(self, self.parts, bool(self.placement.buckets), function)
 
+    def stand_in(self) -> dict[str, Any]:
+        return {
+            "sample": self.of_sample.statement.frame,
+            "states": self.reader.states,
+            "weight_unit": self.reader.statement.weight_unit,
+            "census": vars(self.census),
+        }
+
     def rows_to_predict(self) -> Any:
         return self.statement.frame
 

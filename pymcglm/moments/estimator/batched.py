@@ -95,6 +95,10 @@ class BatchedModel:
         names = [outcome.name for outcome in model.outcomes]
         return pd.DataFrame(function(self).T, model.evaluator.frame.index[model.rows], names)
 
+    def stand_in(self) -> dict[str, Any] | None:
+        """What a file holds in place of the rows, if it cannot hold them."""
+        return None
+
     def rows_to_predict(self) -> Any:
         """The default for new data; None stands for the fitted rows."""
         return None

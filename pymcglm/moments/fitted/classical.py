@@ -27,10 +27,18 @@ def classical_table(
             "Gaussian responses with one model matrix, independent rows and a constant "
             "covariance. Use the Wald test: test='chisq' or test='F'."
         )
-    shards = fitted.shards()
-    errors = shards.sum(lambda part: _gram(rowwise.residuals(part, "raw").T))
-    gram = shards.sum(lambda part: _gram(part.batched.model.outcomes[0].mean.basis))
-    return classical_manova(estimates, kind, name, errors, gram)
+    return classical_manova(estimates, kind, name, *linear_model_sums(fitted))
+
+
+def linear_model_sums(fitted: FittedModel) -> tuple[Floats, Floats]:
+    """The cross-products of the residuals, and of the first response's columns."""
+
+    def compute() -> tuple[Floats, Floats]:
+        shards = fitted.shards()
+        errors = shards.sum(lambda part: _gram(rowwise.residuals(part, "raw").T))
+        return errors, shards.sum(lambda part: _gram(part.batched.model.outcomes[0].mean.basis))
+
+    return fitted.recall("cross-products", compute)
 
 
 def _gram(columns: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.inference.estimates import Estimates, MeanModel, Reference
-from pymcglm.moments.estimator.batched import Shards
+from pymcglm.moments.estimator.batched import Shards, Whole
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.fitted.kenward_roger import kenward_roger
@@ -74,10 +74,11 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
             reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
     elif census.largest > 1 or len(layout.dispersion_owner) > len(layout.slots):
         # One dispersion for each response's independent rows leaves the residual df.
-        source = functools.cache(lambda: kenward_roger(fitted))
         blocks = census.blocks
         otherwise = blocks - 1.0 if blocks > 1 else census.rows - float(layout.betas)
-        df = of_betas(lambda rows: source().of(rows), otherwise if census.largest > 1 else None)
+        df = of_betas(
+            lambda rows: kenward_roger(fitted).of(rows), otherwise if census.largest > 1 else None
+        )
         reference = Reference("Kenward-Roger df", df)
     means = [
         MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
@@ -99,6 +100,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         warnings=fitted.warnings,
         exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
         model_based=None if choice.kind == "model" else fitted.covariance / np.outer(units, units),
+        recall=fitted.recall,
     )
 
 
@@ -111,7 +113,21 @@ def _residual_df(fitted: FittedModel, rows: Floats) -> tuple[float, float]:
     return float(fitted.batched.census.rows - widest), 1.0
 
 
+def keep_sandwich(fitted: FittedModel, choice: CovarianceChoice) -> None:
+    """Gather the robust covariance's parts, for a fit that is saved without its rows."""
+    if choice.kind != "model":
+        fitted.recall(
+            _key(choice), lambda: _sandwiches(fitted, choice).sum(Sandwich.compact).as_plain()
+        )
+
+
+def _key(choice: CovarianceChoice) -> str:
+    return f"{choice.kind} by {choice.cluster!r}"
+
+
 def _sandwiches(fitted: FittedModel, choice: CovarianceChoice) -> Shards:
+    if _key(choice) in fitted.answers:
+        return Whole(Sandwich.from_plain(fitted.answers[_key(choice)]))
     batched, bread = fitted.batched, invert_information(fitted.equations.beta_information)
     variances = batched.system.total(
         lambda batch, white: np.array([own.variances().sum() for own in white.factored]),

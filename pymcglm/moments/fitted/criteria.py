@@ -20,6 +20,11 @@ class Criteria:
 
 def criteria(fitted: FittedModel, weighted: bool) -> Criteria:
     """R's log-density ignores the weights; `weighted` counts a block as often as its weight."""
+    key = "weighted criteria" if weighted else "criteria"
+    return Criteria(**fitted.recall(key, lambda: vars(_from_rows(fitted, weighted))))
+
+
+def _from_rows(fitted: FittedModel, weighted: bool) -> Criteria:
     system, layout = fitted.batched.system, fitted.batched.layout
     equations = plain = fitted.equations
     if not weighted and system.weighted:

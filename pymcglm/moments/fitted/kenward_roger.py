@@ -53,6 +53,10 @@ class KenwardRogerDf:
 
 
 def kenward_roger(fitted: FittedModel) -> KenwardRogerDf:
+    return KenwardRogerDf(**fitted.recall("Kenward-Roger", lambda: vars(_from_rows(fitted))))
+
+
+def _from_rows(fitted: FittedModel) -> KenwardRogerDf:
     system, theta, layout = fitted.batched.system, fitted.theta, fitted.batched.layout
     system = replace(system, weight_power=0, crossed=False)
     entries = (layout.size - layout.betas) * len(layout.slots) * layout.betas

@@ -1,7 +1,8 @@
 """Cluster-robust covariances of the regression coefficients: CR0, CR2 and CR3."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -29,29 +30,44 @@ class Forms:
     For contrasts c and d, g_i(c)' g_j(d) = (i == j) c' own_i d + (shared_i c)' middle (shared_j d).
     """
 
-    own: Floats  # (G, p, p)
+    expected: Floats  # (p, p): the sum of `diagonal`
+    diagonal: Floats  # (G, p, p): own + low
+    low: Floats  # (G, p, p): shared' middle shared
     shared: Floats  # (G, k, p)
     middle: Floats  # (k, k)
 
-    def _parts(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
-        shared = self.shared @ rows.T
-        low = shared.mT @ self.middle @ shared
-        return shared, low, rows @ self.own @ rows.T + low
-
-    def expected(self, rows: Floats) -> Floats:
-        return self._parts(rows)[2].sum(axis=0)
-
     def spread(self, rows: Floats) -> "_Spread":
         """The sums over pairs of clusters run through Gram matrices, so nothing is G x G."""
-        shared, low, diagonal = self._parts(rows)
 
-        def squares(part: Floats) -> float:
+        def squares(stack: Floats) -> float:
+            part = rows @ stack @ rows.T
             return float(
                 np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
             )
 
+        shared = self.shared @ rows.T
         paired = np.tensordot(self.middle, np.tensordot(shared, shared, (0, 0)), 1)
-        return _Spread(paired, squares(diagonal) - squares(low))
+        return _Spread(paired, squares(self.diagonal) - squares(self.low))
+
+
+def _joined(parts: Sequence[Forms]) -> Forms:
+    """Only products of two entries are summed over a stack, so its QR triangle serves as well."""
+
+    def triangle(pieces: list[Floats]) -> Floats:
+        whole = np.concatenate(pieces)
+        if len(whole) <= whole[0].size:
+            return whole
+        return np.asarray(np.linalg.qr(whole.reshape(len(whole), -1), "r")).reshape(
+            -1, *whole.shape[1:]
+        )
+
+    return Forms(
+        np.sum([each.expected for each in parts], axis=0),
+        triangle([each.diagonal for each in parts]),
+        triangle([each.low for each in parts]),
+        triangle([each.shared for each in parts]),
+        parts[0].middle,
+    )
 
 
 @dataclass(frozen=True)
@@ -66,11 +82,27 @@ class Sandwich:
     clusters: int
     forms: Forms | None
 
+    def compact(self) -> "Sandwich":
+        """Of a size that does not grow with the number of clusters."""
+        return replace(self, forms=self.forms and _joined([self.forms]))
+
+    def __add__(self, other: "Sandwich") -> "Sandwich":
+        forms = self.forms and other.forms and _joined([self.forms, other.forms])
+        return Sandwich(self.covariance + other.covariance, self.clusters + other.clusters, forms)
+
+    def as_plain(self) -> dict[str, Any]:
+        return vars(self) | {"forms": self.forms and vars(self.forms)}
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any]) -> "Sandwich":
+        forms = plain["forms"] and Forms(**plain["forms"])
+        return Sandwich(plain["covariance"], plain["clusters"], forms)
+
 
 def hotelling_df(sandwiches: Shards, rows: Floats) -> tuple[float, float]:
     """The df and scale of Pustejovsky and Tipton's test; Satterthwaite's for one contrast."""
     count = len(rows)
-    sizes, axes = np.linalg.eigh(sandwiches.sum(lambda each: each.forms.expected(rows)))
+    sizes, axes = np.linalg.eigh(rows @ sandwiches.sum(lambda each: each.forms.expected) @ rows.T)
     if sizes.min() <= 1e-12 * sizes.max():
         return np.nan, np.nan
     unit_rows = (axes / np.sqrt(sizes)).T @ rows
@@ -171,8 +203,11 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
         own.append(forms.mT @ forms)
         shared.append((np.concatenate([x, x * part.weights], axis=2) if weighted else x).mT @ forms)
     middle = np.block([[model_based, -bread], [-bread, 0 * bread]]) if weighted else -bread
+    stacked = np.concatenate(shared)
+    low = stacked.mT @ middle @ stacked
+    diagonal = np.concatenate(own) + low
     return Sandwich(
-        covariance, len(split.sizes), Forms(np.concatenate(own), np.concatenate(shared), middle)
+        covariance, len(split.sizes), Forms(diagonal.sum(axis=0), diagonal, low, stacked, middle)
     )
 
 

@@ -1,8 +1,7 @@
-"""The stored form of a fit: the statement and the solution, from which the rest is rebuilt.
+"""The stored form of a fit: the statement and the solution, from which the rest is rebuilt."""
 
-Pickles hold this dict, the public specification classes and pandas objects, and nothing internal.
-"""
-
+import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from pymcglm._errors import InputError
+from pymcglm.design.checksum import checksum
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Node
-from pymcglm.inference import record
+from pymcglm.inference import grid, record
 from pymcglm.inference.estimates import Estimates
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.godambe import godambe
-from pymcglm.moments.estimator.parameters import Layout
-from pymcglm.moments.fitted.covariance_choice import CovarianceChoice
+from pymcglm.moments.fitted.classical import linear_model_sums
+from pymcglm.moments.fitted.covariance_choice import CovarianceChoice, keep_sandwich
+from pymcglm.moments.fitted.criteria import criteria
+from pymcglm.moments.fitted.detached import DetachedModel, detached
+from pymcglm.moments.fitted.kenward_roger import kenward_roger
 from pymcglm.moments.model.bound import needed_nodes
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.moments.solver.fit import FittedModel
@@ -30,16 +33,21 @@ _NEAR_ROOT = 1e-4  # in standard errors
 def expressions_read(
     statement: StatedModel, choice: CovarianceChoice, evaluator: Evaluator
 ) -> list[Node]:
-    needs = needed_nodes(statement.responses, evaluator, statement.weights)[0]
-    return needs + group_nodes(choice.cluster, evaluator)
+    return _inputs(statement, evaluator) + group_nodes(choice.cluster, evaluator)
+
+
+def _inputs(statement: StatedModel, evaluator: Evaluator) -> list[Node]:
+    """What is checksummed. A changed cluster shows in the standard errors instead."""
+    return needed_nodes(statement.responses, evaluator, statement.weights)[0]
 
 
 def to_stored(
-    fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates
+    fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates, standing_alone: bool
 ) -> dict[str, Any]:
     statement = fitted.batched.statement
-    nodes = expressions_read(statement, choice, estimates.evaluator)
-    return {
+    nodes = _inputs(statement, estimates.evaluator)
+    clusters = group_nodes(choice.cluster, estimates.evaluator)
+    stored: dict[str, Any] = {
         "format": record.FORMAT,
         "statement": record.stated(statement),
         "log_centres": [slot.log_centres for slot in fitted.batched.layout.slots],
@@ -50,8 +58,29 @@ def to_stored(
         "path": fitted.path,
         "failure": fitted.failure,
         "choice": (choice.kind, choice.cluster),
-        "record": record.make_record(estimates, nodes),
+        "record": record.make_record(estimates, nodes, clusters),
     }
+    stand_in = fitted.batched.stand_in()
+    if stand_in is not None and (standing_alone or isinstance(fitted.batched, DetachedModel)):
+        sample = vars(checksum(nodes, estimates.evaluator, estimates.rows))
+        stand_in = stand_in | {"record": stored["record"] | sample}
+        stored |= {"stand_in": stand_in, "answers": _answers(fitted, choice, estimates)}
+    return stored
+
+
+def _answers(fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates) -> dict[str, Any]:
+    """Make each pass over the rows that a test may ask for."""
+    for ask in (
+        functools.partial(keep_sandwich, fitted, choice),
+        functools.partial(kenward_roger, fitted),
+        functools.partial(linear_model_sums, fitted),
+        functools.partial(criteria, fitted, True),
+        functools.partial(criteria, fitted, False),
+        functools.partial(grid.sum_over_rows, estimates),
+    ):
+        with contextlib.suppress(InputError):  # it does not apply to this model
+            ask()
+    return fitted.answers
 
 
 def from_stored(
@@ -63,8 +92,10 @@ def from_stored(
     statement = StatedModel(**record.restated(stored["statement"]))
     choice = CovarianceChoice(*stored["choice"])
     with record.rebuilding():
+        if statement.frame is None:
+            return _without_rows(statement, stored), choice
         batched = prepare(statement)
-        nodes = expressions_read(statement, choice, batched.model.evaluator)
+        nodes = _inputs(statement, batched.model.evaluator)
         record.check_inputs(stored["record"], batched.parameters, nodes, batched.total)
         fitted = _at_stored_estimates(batched, stored)
     return fitted, choice
@@ -80,10 +111,30 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     return stored | {"statement": statement, "record": {"estimates": stored["path"][-1, 2:]}}
 
 
-def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> FittedModel:
+def _with_stored_centres(batched: BatchedModel, stored: dict[str, Any]) -> BatchedModel:
     pairs = zip(batched.layout.slots, stored["log_centres"], strict=True)
-    layout = Layout([replace(slot, log_centres=centres) for slot, centres in pairs])
-    batched, theta = batched.with_layout(layout), stored["theta"]
+    slots = [replace(slot, log_centres=centres) for slot, centres in pairs]
+    return batched.with_layout(replace(batched.layout, slots=slots))
+
+
+def _without_rows(statement: StatedModel, stored: dict[str, Any]) -> FittedModel:
+    batched = detached(statement, stored["stand_in"])
+    nodes = _inputs(statement, batched.model.evaluator)
+    model, of_sample = batched.model, stored["stand_in"]["record"]
+    record.check_inputs(
+        of_sample, batched.parameters, nodes, lambda f: f(model.evaluator, model.rows)
+    )
+    solution = {k: stored[k] for k in ("theta", "covariance", "variability", "moments", "path")}
+    fitted = FittedModel(
+        _with_stored_centres(batched, stored), **solution, failure=stored["failure"]
+    )
+    fitted.answers.update(stored["answers"])
+    return fitted
+
+
+def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> FittedModel:
+    batched, theta = _with_stored_centres(batched, stored), stored["theta"]
+    layout = batched.layout
     spread = stored["covariance"], stored["variability"], stored["moments"]
     estimates, variances = stored["record"]["estimates"], np.abs(np.diag(stored["covariance"]))
     errors = np.sqrt(layout.jacobian(theta) ** 2 @ np.nan_to_num(variances))

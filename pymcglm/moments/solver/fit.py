@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -46,6 +46,17 @@ class FittedModel:
     def precision(self) -> Floats:
         """The inverse of the correlation matrix between responses."""
         return np.linalg.inv(self.batched.layout.correlation(self.theta))
+
+    @cached_property
+    def answers(self) -> dict[str, Any]:
+        return {}
+
+    def recall(self, key: str, compute: Callable[[], Any]) -> Any:
+        """A pass over the rows, made once. A fit that is saved without its rows keeps these
+        answers, so they are plain data and their keys are part of the format."""
+        if key not in self.answers:
+            self.answers[key] = compute()
+        return self.answers[key]
 
     @property
     def warnings(self) -> list[str]:

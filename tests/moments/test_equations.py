@@ -14,6 +14,7 @@ from pymcglm.design.links import LINKS
 from pymcglm.moments.estimator import batches
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.variability import block_share
 from pymcglm.moments.model.variances import VARIANCES
 from tests.dense import Dense
 from tests.random_models import random_model
@@ -50,13 +51,13 @@ class Both:
         expected = dense.psi(self.batched.statement.correct)
         assert_allclose(back.T @ self.equations.psi, expected, rtol=1e-6, atol=1e-6)
 
-    def godambe(self):
+    def godambe(self, share=None):
         batched = self.batched
-        result = godambe(batched.system, self.equations, batched.statement.convention)
+        result = godambe(batched.system, self.equations, batched.statement.convention, share)
         return self.jacobian @ result.covariance @ self.jacobian.T, result.moments
 
-    def check_exact_covariance(self, variability):
-        ours, p = self.godambe()[0], self.dense.p
+    def check_exact_covariance(self, variability, share=None):
+        ours, p = self.godambe(share)[0], self.dense.p
         assert_matrices_close(ours[p:, p:], self.dense.sandwich(variability)[p:, p:])
         assert_matrices_close(ours[:p, :p], self.dense.covariance_as_in_r()[:p, :p])
         scale = np.sqrt(np.diag(ours))
@@ -96,8 +97,23 @@ def test_covariance_in_rs_convention(seed):
 def test_exact_covariance_sums_over_many_blocks(seed):
     model = random_model(seed, groups=70, sizes=(1, 2), responses=2, structure="intercept")
     both = Both(model)
-    assert both.godambe()[1] == "summed over 70 blocks"
-    both.check_exact_covariance(both.dense.summed_over(model.data["g"]))
+    dense, sizes = both.dense, model.data["g"].value_counts()
+    summed = dense.summed_over(model.data["g"])
+    assert both.godambe(1)[1] == "summed over 70 blocks"
+    both.check_exact_covariance(summed, 1)
+    share, moments = np.log(sizes.sum() ** 2 / (sizes**2).sum() / 50) / np.log(4), both.godambe()[1]
+    assert moments.startswith(f"{share:.0%} summed over 70 blocks")
+    few = dense.cumulant_variability() if "diagonal" in moments else dense.gaussian_variability()
+    both.check_exact_covariance(share * summed + (1 - share) * few)
+
+
+def test_no_block_makes_the_moments_jump():
+    data = {"y": np.random.default_rng(0).normal(size=210)}
+    batched = mcglm("y ~ 1", data)._fitted.batched
+    censuses = [replace(batched.census, rows=n, squared_sizes=n) for n in range(2, 211)]
+    shares = [block_share(batched.layout, census) for census in censuses]
+    assert (shares[0], shares[-11]) == (0, 1)
+    assert 0 <= np.diff(shares).min() < np.diff(shares).max() < 0.015
 
 
 @pytest.mark.parametrize(("responses", "structure"), [(1, "slope"), (1, "ma"), (3, "spread")])
@@ -157,4 +173,6 @@ def test_the_low_rank_of_a_random_intercept_equals_the_dense_form(seed, monkeypa
     both.check_equations()
     dense, moments = both.dense, both.godambe()[1]
     few = dense.cumulant_variability if moments.startswith("diag") else dense.gaussian_variability
-    both.check_exact_covariance(dense.summed_over(model.data["g"]) if seed < 6 else few())
+    both.check_exact_covariance(
+        dense.summed_over(model.data["g"]) if seed < 6 else few(), int(seed < 6)
+    )

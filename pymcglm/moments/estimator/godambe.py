@@ -11,8 +11,8 @@ from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.variability import (
     binary_allowance,
+    block_share,
     block_sums,
-    blocks_are_many,
     exact_variability,
     published_variability,
 )
@@ -24,8 +24,13 @@ class Godambe(NamedTuple):
     moments: str  # where the third and fourth moments came from
 
 
-def godambe(system: System, equations: Equations, convention: str) -> Godambe:
-    """S^-1 V S^-T, where S is block triangular: psi_beta's mean does not depend on lambda."""
+def godambe(
+    system: System, equations: Equations, convention: str, share: float | None = None
+) -> Godambe:
+    """S^-1 V S^-T, where S is block triangular: psi_beta's mean does not depend on lambda.
+
+    `share` is the weight in V of the blocks' sums. By default it follows from their number.
+    """
     layout, theta = system.layout, equations.theta
     squared = replace(system, weight_power=2).at(theta) if system.weighted else equations
     bread = invert_information(equations.beta_information)
@@ -39,9 +44,10 @@ def godambe(system: System, equations: Equations, convention: str) -> Godambe:
         variability = published_variability(system, squared)[rest, rest]
         covariance = linalg.block_diag(regression, inverse @ variability @ inverse)
         return Godambe(covariance, variability, "diagonal fourth cumulants, as in R")
-    many = blocks_are_many(layout, system.census)
+    share = block_share(layout, system.census) if share is None else share
+    many = share > 0
     sums = system.total(lambda batch, white: block_sums(batch, white, layout, theta, many), theta)
-    variability, moments = exact_variability(system, squared, sums.outer if many else None)
+    variability, moments = exact_variability(system, squared, sums.outer, share)
     variability = variability + binary_allowance(system, equations, bread, sums.not_binary)
     if np.isnan(inverse).any():
         return Godambe(linalg.block_diag(regression, inverse), variability[rest, rest], moments)

@@ -20,6 +20,7 @@ from pymcglm.moments.model.bound import Census
 _MANY_BLOCKS = 50
 _BLOCKS_PER_PARAMETER = 5
 _ROWS_PER_COEFFICIENT = 10
+_DOUBLINGS = 2  # from the fewest blocks whose sums count, to those whose sums stand alone
 
 
 @dataclass(frozen=True)
@@ -40,24 +41,41 @@ def published_variability(system: System, squared: Equations) -> Floats:
 
 
 def exact_variability(
-    system: System, squared: Equations, outer: Floats | None
+    system: System, squared: Equations, outer: Floats, share: float
 ) -> tuple[Floats, str]:
-    """V = sum_b psi_b psi_b' over the blocks b, if they are many; and its source in words."""
-    if outer is not None:
-        return outer, f"summed over {system.census.blocks:,} blocks"
+    """V = share sum_b psi_b psi_b' + (1 - share) V of few blocks; and its source in words."""
+    summed = f"summed over {system.census.blocks:,} blocks"
+    if share == 1:
+        return outer, summed
+    few, source, reason = few_blocks_variability(system, squared)
+    if share == 0:
+        return few, f"{source}, because {reason}"
+    return share * outer + (1 - share) * few, f"{share:.0%} {summed}, and the rest {source}"
+
+
+def few_blocks_variability(system: System, squared: Equations) -> tuple[Floats, str, str]:
+    """V from each observation's own cumulants; with its source, and the reason for that."""
     gaussian = gaussian_variability(squared)
     variability = gaussian + cumulant_terms(system, squared.theta, published=False)
     if _is_positive_definite(variability):
-        return variability, "diagonal cumulants, because the blocks are few"
-    return gaussian, "Gaussian values, because the blocks are few and their cumulants invalid"
+        return variability, "diagonal cumulants", "the blocks are few"
+    return gaussian, "Gaussian values", "the blocks are few and their cumulants invalid"
 
 
-def blocks_are_many(layout: Layout, census: Census) -> bool:
-    """Enough to estimate fourth moments, from residuals that the fit has barely shrunk."""
+def block_supply(layout: Layout, census: Census) -> float:
+    """The blocks, as a multiple of the fewest whose sums say much about fourth moments.
+
+    Those also need residuals that the fit has barely shrunk.
+    """
     effective = census.rows**2 / census.squared_sizes  # one giant block makes it near 1
     needed = max(_MANY_BLOCKS, _BLOCKS_PER_PARAMETER * (layout.size - layout.betas))
     widest = np.bincount(layout.beta_owner).max()
-    return bool(effective >= needed and census.rows >= _ROWS_PER_COEFFICIENT * widest)
+    return float(min(effective / needed, census.rows / (_ROWS_PER_COEFFICIENT * widest)))
+
+
+def block_share(layout: Layout, census: Census) -> float:
+    """The weight of the blocks' sums in V. It rises gradually, so that no test's size jumps."""
+    return float(np.clip(np.log2(block_supply(layout, census)) / _DOUBLINGS, 0, 1))
 
 
 def _is_positive_definite(matrix: Floats) -> bool:

@@ -146,5 +146,7 @@ def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> Fitte
     if equations is None or (converged and distance_from_root(batched.system, equations) > allowed):
         raise InputError("its estimates no longer solve its equations")
     if not same_basis:
-        spread = godambe(batched.system, equations, batched.statement.convention)
+        # An earlier version trusted the sums alone from fewer blocks, and its errors must stay.
+        share = 1.0 if stored["moments"].startswith("summed over") else None
+        spread = godambe(batched.system, equations, batched.statement.convention, share)
     return FittedModel(batched, theta, *spread, stored["path"], stored["failure"])

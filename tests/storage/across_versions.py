@@ -33,7 +33,7 @@ def odd_data():
         text=data["a"].where(~gaps),
         string=data["a"].where(~gaps).astype("string"),
         boxed=data["a"].astype(object),
-        codes=pd.Categorical(data["room"], [3, 1, 2, 9]),
+        codes=pd.Categorical(data.index % 7 % 3 + 1, [3, 1, 2, 9]),
         bins=pd.cut(data["x"], 3),
         nullable=data["t"].astype("Int64").mask(gaps),
         maybe=data["flag"].astype("boolean").mask(gaps),

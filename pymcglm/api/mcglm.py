@@ -1,7 +1,7 @@
 """Fit a McGLM."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymcglm._errors import check_choice, check_flag, listing, suggests_keywords, warn
@@ -10,6 +10,7 @@ from pymcglm.api.engines import engine_for
 from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.design.evaluate import UserFunctions
 from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.model.fixed import read_fixed
 from pymcglm.moments.model.lookalikes import warn_of_lookalikes
 from pymcglm.moments.model.stated import Power, Response, StatedModel, with_defaults
 from pymcglm.moments.solver.attempt import Control
@@ -31,6 +32,7 @@ def mcglm(
     trials: Any = None,
     contrasts: Any = None,
     weights: Any = None,
+    fixed: Mapping[str, float] | None = None,
     functions: UserFunctions | None = None,
     correct: bool = True,
     convention: str = "exact",
@@ -52,6 +54,9 @@ def mcglm(
     weights : str or array of shape (n,), optional
         Sampling weights, which multiply each block's estimating functions and must be constant
         within it. They are neither frequencies nor precisions, and their scale does not matter.
+    fixed : dict, optional
+        Values at which to hold taus, powers or rhos, by name or code. With
+        ``{"tau(identity)": 1}``, a Poisson or binomial fit is that of R's glm.
     functions : dict, optional
         Your own functions for the formulas, by name.
     correct : bool
@@ -83,7 +88,7 @@ def mcglm(
     """
     defaults = Response("", link, variance, power, covariance, structure, offset, trials, contrasts)
     filled = with_defaults(responses, defaults)
-    batched = prepared(filled, data, weights, functions, correct, convention)
+    batched = prepared(filled, data, weights, functions, correct, convention, fixed)
     result = as_result(fit_batched(batched, Control(start, tol, max_iter), progress, "ours"))
     warn_of_lookalikes(batched.statement, batched.model, batched.total)
     return result
@@ -107,6 +112,7 @@ def prepared(
     functions: UserFunctions | None,
     correct: bool,
     convention: str,
+    fixed: Any = None,
 ) -> BatchedModel:
     """Take our own copy of everything, so that the caller's later edits cannot reach the fit."""
     check_flag("correct", correct)
@@ -114,4 +120,5 @@ def prepared(
     engine, (responses, weights) = engine_for(data), copy.deepcopy((list(responses), weights))
     rest = weights, functions, bool(correct), convention.lower()
     with serial_blas:
-        return engine.prepare(StatedModel(responses, engine.own_copy(data), *rest))
+        statement = StatedModel(responses, engine.own_copy(data), *rest, fixed=read_fixed(fixed))
+        return engine.prepare(statement)

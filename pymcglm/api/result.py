@@ -14,6 +14,7 @@ from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
 from pymcglm.inference import anova, comparisons, wald
 from pymcglm.inference.estimates import Estimates, square_root
+from pymcglm.inference.parameters import fixed_note
 from pymcglm.inference.wald import TestResult
 
 
@@ -89,8 +90,11 @@ class Result(Storable):
         dfs = wald.single_df(estimates, estimates.jacobian, use_f)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = estimates.values / errors
+        ratios[[each.fixed is not None for each in estimates.parameters]] = np.nan
         margin = errors * wald.critical_value(level, dfs)
-        frame = pd.DataFrame(map(asdict, estimates.parameters)).drop(columns=["name", "alias"])
+        frame = pd.DataFrame(map(asdict, estimates.parameters)).drop(
+            columns=["name", "alias", "fixed"]
+        )
         frame = frame.assign(
             estimate=estimates.values,
             std_error=errors,
@@ -101,7 +105,11 @@ class Result(Storable):
         )
         method, *rest = wald.method_notes(estimates, use_f, "normal t")
         reason = estimates.explain_vanishing(estimates.jacobian)
-        frame.attrs["notes"] = [" ".join([method, *reason]), *rest]
+        frame.attrs["notes"] = [
+            " ".join([method, *reason]),
+            *fixed_note(estimates.parameters),
+            *rest,
+        ]
         return frame.assign(den_df=dfs) if use_f else frame
 
     @suggests_keywords

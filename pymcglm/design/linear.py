@@ -38,12 +38,17 @@ class LinearPredictor:
 
 
 def linear_predictor(
-    predictor: Predictor, evaluator: Evaluator, rows: Ints, contrasts: Contrasts, owner: str
+    predictor: Predictor,
+    evaluator: Evaluator,
+    rows: Ints,
+    contrasts: Contrasts,
+    owner: str,
+    spare: int = 1,
 ) -> LinearPredictor:
     design = learn_design(predictor, evaluator, rows, contrasts)
     if not design.width:
         raise InputError(f"{owner} has no coefficients. Give it an intercept or a term.")
-    check_width(design, len(rows), owner)
+    check_width(design, len(rows), owner, spare)
     check_memory(24.0 * design.width * len(rows), f"{owner}'s model matrix", "Use fewer terms.")
     names = design.column_names()
     if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:

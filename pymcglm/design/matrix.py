@@ -131,9 +131,9 @@ def learn_design(
     return Design(predictor, tuple(terms))
 
 
-def check_width(design: Design, row_count: int, owner: str) -> None:
-    """Refuse a matrix with too many columns, before it is built."""
-    if design.width >= row_count or design.width > MAX_COLUMNS:
+def check_width(design: Design, row_count: int, owner: str, spare: int = 1) -> None:
+    """Refuse a matrix with too many columns, before it is built. `spare` rows must be left."""
+    if design.width + spare > row_count or design.width > MAX_COLUMNS:
         widest = max(design.terms, key=lambda term: term.columns.stop - term.columns.start)
         limit = (
             f"only {row_count:,} complete rows, which leaves none for the dispersion"

@@ -49,8 +49,24 @@ def read_hypothesis(
         matrix, null = _read_matrix(given, null, index)
         text = "L theta = c"
     with np.errstate(all="ignore"):
+        matrix, null = _without_fixed(matrix, null, parameters, text)
         kept = _independent_rows(matrix * units, null, text)
     return Hypothesis(matrix[kept], null[kept], text)
+
+
+def _without_fixed(
+    matrix: Floats, null: Floats, parameters: Sequence[Parameter], text: str
+) -> tuple[Floats, Floats]:
+    """A fixed parameter stands for its value."""
+    held = np.array([each.fixed is not None for each in parameters])
+    for row in matrix[matrix[:, held].any(axis=1) & ~matrix[:, ~held].any(axis=1)]:
+        name = parameters[np.flatnonzero(row)[0]].name
+        raise InputError(
+            f"Cannot test '{text}': '{name}' is fixed, and not estimated. Leave it out of the "
+            "hypothesis, or fit without fixing it."
+        )
+    values = np.array([each.fixed for each in parameters if each.fixed is not None], float)
+    return np.where(held, 0, matrix), null - matrix[:, held] @ values
 
 
 def _read_matrix(given: Any, null: Any, index: ParameterIndex) -> tuple[Floats, Floats]:

@@ -14,6 +14,12 @@ class Parameter:
     term: str
     code: str
     alias: str | None = None
+    fixed: float | None = None  # the value at which it is held, if it is not estimated
+
+
+def fixed_note(parameters: Sequence[Parameter]) -> list[str]:
+    held = [f"{each.name} = {each.fixed:g}" for each in parameters if each.fixed is not None]
+    return [f"Fixed, so neither estimated nor tested: {', '.join(held)}."] if held else []
 
 
 class ParameterIndex:

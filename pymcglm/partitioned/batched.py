@@ -165,7 +165,7 @@ def _distribute(
     parts = OnWorkers([task for task, own in zip(built.tasks, counts, strict=True) if own.rows])
     census, own = functools.reduce(operator.add, counts), sample.system
     system = PartitionedSystem(
-        own.batches, own.layout, own.correct, own.crossed, census, parts=parts
+        own.batches, own.layout, own.correct, own.crossed, census, own.restriction, parts=parts
     )
     return PartitionedModel(
         statement, sample.model, system, sample.parameters, parts, placement, sample, reader

@@ -34,6 +34,11 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
         raise InputError("crosscheck takes a fit from mcglm(). R's mcglm has no likelihood models.")
     if not fit.converged:
         raise InputError(f"There is nothing to check: the fit did not converge. {fit._failure}")
+    if fit._fitted.batched.statement.fixed:
+        raise InputError(
+            "R's mcglm cannot fix a tau or a rho, so it cannot check a fit with fixed=. Fit "
+            "without it, and give a fixed power as power=."
+        )
     session = RSession(r_source("crosscheck.R"))
     versions = {"R": session.version("base"), "mcglm": session.require("mcglm")}
     versions["htmcglm"] = session.version("htmcglm")

@@ -13,8 +13,10 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.batches import make_batches
 from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
+from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import System
-from pymcglm.moments.model.bound import BoundModel, Census, bind, take_census
+from pymcglm.moments.model.bound import BoundModel, Census, bind, check_estimable, take_census
+from pymcglm.moments.model.fixed import with_fixed
 from pymcglm.moments.model.stated import StatedModel
 
 
@@ -112,14 +114,18 @@ def from_model(
     statement: StatedModel, model: BoundModel, like: System | None = None
 ) -> BatchedModel:
     """With `like`, in the working parameters of that system."""
+    parameters = with_fixed(name_parameters(model.outcomes), statement.fixed)
+    if like is None:
+        check_estimable(model.outcomes, parameters)
     # R's derivatives are the true ones for one response, and for independent rows.
     several = len(model.outcomes) > 1 and bool(model.blocks.sizes.max() > 1)
     crossed = (statement.convention == "r" and several) if like is None else like.crossed
     given = None if like is None else [slot.tau_transform for slot in like.layout.slots]
     batches, tau_transforms = make_batches(model, crossed, given)
     layout = make_layout(model.outcomes, tau_transforms) if like is None else like.layout
-    system = System(batches, layout, statement.correct, crossed, take_census(model))
-    return BatchedModel(statement, model, system, name_parameters(model.outcomes))
+    census, restriction = take_census(model), of_fixed(parameters)
+    system = System(batches, layout, statement.correct, crossed, census, restriction)
+    return BatchedModel(statement, model, system, parameters)
 
 
 def with_values(batched: BatchedModel, values: Floats) -> BatchedModel:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats
-from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.variability import (
     binary_allowance,
@@ -36,8 +36,11 @@ def godambe(
     bread = invert_information(equations.beta_information)
     regression = bread if squared is equations else bread @ squared.beta_information @ bread
     rest = slice(layout.betas, None)
+    if not (free := system.free(theta)).size:
+        zeros = np.zeros_like(equations.lambda_information)
+        return Godambe(linalg.block_diag(regression, zeros), zeros, "not needed, as all are fixed")
     try:
-        inverse = invert_information(equations.lambda_information)
+        inverse = invert_within(equations.lambda_information, free)
     except np.linalg.LinAlgError:  # only after a failed fit, which says why
         inverse = np.full_like(equations.lambda_information, np.nan)
     if convention == "r":

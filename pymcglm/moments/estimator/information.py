@@ -23,3 +23,12 @@ def solve_information(information: Floats, right: Floats) -> Floats:
 def invert_information(information: Floats) -> Floats:
     inverse = solve_information(information, np.eye(len(information)))
     return (inverse + inverse.T) / 2
+
+
+def invert_within(information: Floats, free: Floats) -> Floats:
+    """N (N' I N)^-1 N': the inverse in the directions N that are free, and zero across them."""
+    if not free.size:
+        return np.zeros_like(information)
+    if free.shape[0] == free.shape[1]:
+        return invert_information(information)
+    return free @ invert_information(free.T @ information @ free) @ free.T

@@ -21,6 +21,7 @@ from pymcglm.moments.estimator.estimating_functions import (
 )
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.restriction import Restriction
 from pymcglm.moments.estimator.sensitivity import beta_information, lambda_information
 from pymcglm.moments.estimator.sums import Sums, batch_sums
 from pymcglm.moments.estimator.whitening import Pieces, Whitened, index_pieces, whiten
@@ -53,6 +54,7 @@ class System:
     correct: bool
     crossed: bool  # R's derivatives between responses
     census: Census
+    restriction: Restriction
     weight_power: int = 1  # 0 ignores the weights, and 2 gives the variability
 
     @cached_property
@@ -62,6 +64,10 @@ class System:
     @property
     def weighted(self) -> bool:
         return self.batches[0].weights is not None
+
+    def free(self, theta: Floats, powers: bool = True) -> Floats:
+        """The directions in which lambda is estimated, as columns. Without `fixed`, all are."""
+        return self.restriction.free(self.layout, theta, powers)
 
     def each(self, function: Callable[[Batch, Whitened], T], theta: Floats) -> list[T]:
         """Apply a function to every batch, whitened at theta."""
@@ -89,10 +95,11 @@ class System:
         return self.assemble(self.sums(theta), theta)
 
     def evaluate(self, theta: Floats) -> Equations | None:
-        """The equations, or None outside the valid region."""
+        """The equations under the restriction, or None outside the valid region."""
         try:
-            stacks.cholesky(self.layout.correlation(theta)[:, :, None])
             with np.errstate(all="ignore"):
+                theta = self.restriction.impose(self.layout, theta)
+                stacks.cholesky(self.layout.correlation(theta)[:, :, None])
                 equations = self.at(theta)
         except (stacks.OutsideRegion, np.linalg.LinAlgError):
             return None
@@ -108,6 +115,7 @@ class System:
             bread = invert_information(information)
             psi_lambda += bias_correction(sums, layout, pieces, precision, bread)
         psi = np.concatenate([quasi_score(sums, layout, precision), psi_lambda])
+        psi = self.restriction.reduce(layout, theta, psi)
         sensitivity = lambda_information(sums, layout, pieces, correlation, precision)
         return Equations(
             theta, psi, information, sensitivity, deviance(sums, correlation, precision), sums

@@ -84,10 +84,11 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
         for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
     ]
+    fixed = np.array([each.fixed for each in batched.parameters], float)
     return Estimates(
         parameters=batched.parameters,
-        values=layout.reported(fitted.theta),
-        jacobian=layout.jacobian(fitted.theta) * units,
+        values=np.where(np.isnan(fixed), layout.reported(fitted.theta), fixed),
+        jacobian=layout.jacobian(fitted.theta) * units * np.isnan(fixed)[:, None],
         covariance=covariance / np.outer(units, units),
         covariance_label=label,
         reference=reference,

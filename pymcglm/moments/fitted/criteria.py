@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymcglm.moments.estimator.information import solve_information
+from pymcglm.moments.estimator.information import invert_within
 from pymcglm.moments.solver.fit import FittedModel
 
 
@@ -33,13 +33,15 @@ def _from_rows(fitted: FittedModel, weighted: bool) -> Criteria:
     deviance = plain.deviance + count * np.log(2 * np.pi)
     regression = fitted.covariance[: layout.betas, : layout.betas]
     effective = np.sum(equations.beta_information * regression) + np.trace(
-        solve_information(equations.lambda_information, fitted.variability)
+        invert_within(equations.lambda_information, fitted.free) @ fitted.variability
     )
+    size = layout.betas + fitted.free.shape[1]
+    misfit = np.sum(fitted.precision * plain.sums.residual_gram)
     return Criteria(
-        parameters=layout.size,
+        parameters=size,
         ploglik=float(-deviance / 2),
-        paic=float(deviance + 2 * layout.size),
-        pbic=float(deviance + layout.size * np.log(count)),
+        paic=float(deviance + 2 * size),
+        pbic=float(deviance + size * np.log(count)),
         pklic=float(deviance + 2 * effective),
-        ess=float(np.sum(fitted.precision * plain.sums.residual_gram) / (count - layout.size)),
+        ess=float(misfit / (count - size)) if count != size else np.nan,
     )

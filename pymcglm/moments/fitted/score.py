@@ -20,7 +20,7 @@ from pymcglm.inference.estimates import Contrast, Estimates, stack
 from pymcglm.inference.wald import method_notes, uses_f, wald
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.godambe import godambe
-from pymcglm.moments.estimator.information import solve_information
+from pymcglm.moments.estimator.information import invert_within, solve_information
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.fitted.covariance_choice import CovarianceChoice, make_estimates
 from pymcglm.moments.model.response import BoundResponse
@@ -113,7 +113,7 @@ def one_step(
             back = jacobian[betas:, betas:].T
             psi = back @ (np.linalg.solve(back, psi) * new_taus)
         try:
-            step[betas:] = solve_information(equations.lambda_information, psi)
+            step[betas:] = invert_within(equations.lambda_information, at_null.free) @ psi
         except np.linalg.LinAlgError:
             raise InputError(f"The data cannot tell {addition!r} from the model's terms.") from None
     units = np.diag(estimates.jacobian) / np.diag(jacobian)

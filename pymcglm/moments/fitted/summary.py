@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pymcglm.display.table import Summary, Table
+from pymcglm.inference.parameters import fixed_note
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 
@@ -27,12 +28,18 @@ def summarise(
         f"Convention: {statement.convention}. Bias correction: "
         f"{'on' if statement.correct else 'off'}.",
         tidy.attrs["notes"][0],
-        f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}.",
+        *fixed_note(batched.parameters),
+        f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}."
+        * bool(fitted.free.size),
     ]
     count = len(model.outcomes)
     title = f"McGLM with {count} response{'s' * (count > 1)}"
     tables = [Table(pd.DataFrame(), title, list(filter(None, facts)))]
     names = [p.term if p.kind == "beta" else f"{p.kind}({p.term})" for p in batched.parameters]
+    names = [
+        name + ", fixed" * (p.fixed is not None)
+        for name, p in zip(names, batched.parameters, strict=True)
+    ]
     shown = tidy.assign(term=names).drop(columns=["response", "kind", "conf_low", "conf_high"])
     for outcome in model.outcomes:
         own = shown[tidy["response"] == outcome.name]

@@ -16,9 +16,11 @@ from pymcglm.design.linear import LinearPredictor, linear_predictor
 from pymcglm.design.matrix import check_contrast_names
 from pymcglm.design.supplied import row_values
 from pymcglm.design.syntax import Node, deparse
+from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.model.response import (
     BoundResponse,
     choose_form,
+    constant_response,
     read_response,
     read_trials,
     response_name,
@@ -135,7 +137,10 @@ def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[Bound
         key = each.predictor, id(contrasts)
         if key not in means:
             owner = f"The response '{name}'"
-            means[key] = linear_predictor(each.predictor, evaluator, rows, contrasts, owner)
+            # Whether a dispersion needs a spare row is known only once it is named.
+            means[key] = linear_predictor(
+                each.predictor, evaluator, rows, contrasts, owner, spare=0
+            )
         if id(each.structure) not in components:
             built = each.structure._components(evaluator, rows)
             components[id(each.structure)] = _with_distinct_names(built)
@@ -183,18 +188,32 @@ def _check_outcomes(outcomes: list[BoundResponse], responses: list[Response]) ->
         )
     for contrasts, designs in users.values():
         check_contrast_names(contrasts, designs)
-    check_parameter_counts(outcomes)
 
 
-def check_parameter_counts(outcomes: Sequence[BoundResponse]) -> None:
+def check_estimable(outcomes: Sequence[BoundResponse], parameters: Sequence[Parameter]) -> None:
     for outcome in outcomes:
-        powers = len(outcome.form.variance.bases) if outcome.form.fixed_power is None else 0
-        count = len(outcome.mean.names) + len(outcome.components) + powers
-        if count > len(outcome.values):
+        values, spread = outcome.values, estimated_spread(outcome, parameters)
+        if spread and values.min() == values.max():
+            raise constant_response(outcome.name, f"{values[0]:g}")
+        if spread and len(outcome.mean.names) == len(values):
+            raise InputError(
+                f"The response '{outcome.name}' has too many parameters: {len(values):,} "
+                "coefficients, and as many complete rows, which leaves none for the dispersion. "
+                "Remove terms, and check that no column of numbers was read as text. For a "
+                "saturated Poisson or binomial model, give fixed={'tau(identity)': 1}."
+            )
+        if (count := len(outcome.mean.names) + spread) > len(values):
             raise InputError(
                 f"The response '{outcome.name}' has more parameters ({count}) than complete rows "
-                f"({len(outcome.values)}). Remove terms from its formula or its structure."
+                f"({len(values)}). Remove terms from its formula or its structure."
             )
+
+
+def estimated_spread(outcome: BoundResponse, parameters: Sequence[Parameter]) -> int:
+    """How many parameters rest on a response's residuals; its correlations share one."""
+    free = [each for each in parameters if each.kind != "beta" and each.fixed is None]
+    own = sum(each.response == outcome.name for each in free)
+    return own or int(any(each.kind == "rho" for each in free))
 
 
 def bind(statement: StatedModel, evaluator: Evaluator) -> BoundModel:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm.design.rank import orthonormalise
-from pymcglm.moments.model.bound import BoundModel, check_parameter_counts, distinct_matrices
+from pymcglm.moments.model.bound import BoundModel, distinct_matrices
 from pymcglm.structures.blocks import partition
 
 
@@ -40,7 +40,6 @@ def take_rows(model: BoundModel, rows: Ints, copy: Ints) -> BoundModel:
 
 
 def orthonormal_again(model: BoundModel) -> BoundModel:
-    check_parameter_counts(model.outcomes)
     outcomes = []
     for outcome in model.outcomes:
         mean = outcome.mean

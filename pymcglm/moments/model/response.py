@@ -101,12 +101,16 @@ def read_response(
         evaluator.refuse(node, rows[(values < 0) | (values > 1)], "is outside [0, 1]", advice)
     advice = f"A {form.variance.name} response cannot be: correct it, or use variance='constant'."
     evaluator.refuse(node, rows[values < form.variance.lower], "is negative", advice)
-    if values.min() == values.max():
-        raise InputError(
-            f"The response '{name}' is constant: it is {success or f'{values[0]:g}'} in every "
-            "complete row. Leave it out."
-        )
+    # Another constant can be fitted if its dispersion is fixed, as in a table of equal counts.
+    if values.min() == values.max() and not form.admits(values):
+        raise constant_response(name, success or f"{values[0]:g}")
     return values, success
+
+
+def constant_response(name: str, value: str) -> InputError:
+    return InputError(
+        f"The response '{name}' is constant: it is {value} in every complete row. Leave it out."
+    )
 
 
 def read_trials(node: Node, evaluator: Evaluator, rows: Ints) -> Floats:

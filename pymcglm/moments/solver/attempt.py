@@ -37,7 +37,7 @@ def attempt(
 ) -> Attempt:
     model = batched.model
     fits = [_independent_start(batched, outcome) for outcome in model.outcomes]
-    batched = batched.with_layout(centre_powers(batched.layout, model, fits))
+    batched = batched.with_layout(centre_powers(batched, fits))
     system, sample = batched.system, batched.sample()
     first = starting_point(sample.system, model, fits, batched.parameters, control.start)
     if sample is not batched:
@@ -49,6 +49,15 @@ def attempt(
         if sample is batched or _still_diverges(batched, fits, solution):
             return Attempt(batched, solution, separated)
         first = solution.equations  # only the sample was separated
+    return search(batched, first, control, report)
+
+
+def search(
+    batched: BatchedModel, first: Equations, control: Control, report: Callable[[float], None]
+) -> Attempt:
+    """Scoring from a valid point, and then whatever may save it if it fails."""
+    system, tol, max_iter = batched.system, control.tol, control.max_iter
+    first_step = control.first_step
     solution = solve(system, first, tol, max_iter, first_step, report)
     cause = diagnose(batched, first, solution)
     if solution.stop == "stalled" and batched.layout.size <= _MOST_TO_POLISH:

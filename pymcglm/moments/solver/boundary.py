@@ -55,10 +55,9 @@ def _most_changed(
 ) -> tuple[Floats, Floats] | None:
     """A move of one standard error where the information grew, or shrank, most; and its normal."""
     layout = system.layout
-    kept = np.setdiff1d(np.arange(layout.betas, layout.size), layout.powers)
-    inner = np.ix_(kept - layout.betas, kept - layout.betas)
-    before, after = start.lambda_information[inner], end.lambda_information[inner]
-    if grown and (np.diag(after) < 100 * np.diag(before)).all():
+    free = system.free(end.theta, powers=False)
+    before, after = (free.T @ each.lambda_information @ free for each in (start, end))
+    if not free.size or (grown and (np.diag(after) < 100 * np.diag(before)).all()):
         return None
     try:
         growth, directions = linalg.eigh(after, before)
@@ -68,6 +67,7 @@ def _most_changed(
         return None
     which = -1 if grown else 0
     direction, normal = np.zeros((2, layout.size))
-    direction[kept] = directions[:, which] / np.sqrt(max(growth[which], 1e-30))
-    normal[kept] = after @ direction[kept]
+    direction[layout.betas :] = free @ directions[:, which] / np.sqrt(max(growth[which], 1e-30))
+    normal[layout.betas :] = end.lambda_information @ direction[layout.betas :]
+    normal[layout.powers] = 0
     return direction, normal

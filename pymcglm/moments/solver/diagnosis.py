@@ -82,10 +82,11 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
         loading = jacobian @ spent / _units(jacobian, start)
         after = " ran so far that the fitted covariance no longer responds."
         return cause("runaway", loading, "No root was found: the estimates of", after)
-    if solution.stop == "singular":
-        scale = np.sqrt(np.maximum(np.diag(end.lambda_information), np.finfo(float).tiny))
-        flat = np.linalg.eigh(end.lambda_information / scale / scale[:, None])[1][:, 0]
-        loading = jacobian[:, layout.betas :] @ (flat / scale) / _units(jacobian, end)
+    if solution.stop == "singular" and (free := system.free(end.theta)).size:
+        information = free.T @ end.lambda_information @ free
+        scale = np.sqrt(np.maximum(np.diag(information), np.finfo(float).tiny))
+        flat = np.linalg.eigh(information / scale / scale[:, None])[1][:, 0]
+        loading = jacobian[:, layout.betas :] @ free @ (flat / scale) / _units(jacobian, end)
         return cause("singular", loading, "The data cannot tell", " apart.")
     loading = jacobian @ solution.step / _units(jacobian, end)
     remaining = f"{solution.path[-1].distance:.2g} standard errors"

@@ -48,6 +48,11 @@ class FittedModel:
         return np.linalg.inv(self.batched.layout.correlation(self.theta))
 
     @cached_property
+    def free(self) -> Floats:
+        """The directions in which the working lambda is estimated: see `invert_within`."""
+        return self.batched.system.free(self.theta)
+
+    @cached_property
     def answers(self) -> dict[str, Any]:
         return {}
 

@@ -12,21 +12,24 @@ from pymcglm._errors import InputError, listing
 from pymcglm.design.rank import dependencies, describe_dependencies, triangular_factor
 from pymcglm.inference.parameters import Parameter, ParameterIndex
 from pymcglm.moments import stacks
+from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.estimating_functions import bias_correction
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.whitening import factor_response
-from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.model.bound import BoundModel, estimated_spread
 from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.independent import IndependentFit, row_variance, start_powers
 
 
-def centre_powers(layout: Layout, model: BoundModel, fits: Sequence[IndependentFit]) -> Layout:
+def centre_powers(batched: BatchedModel, fits: Sequence[IndependentFit]) -> Layout:
     """Measure each estimated power's base against its typical value."""
     slots = []
-    for slot, outcome, fit in zip(layout.slots, model.outcomes, fits, strict=True):
-        if slot.form.fixed_power is None:
+    for slot, outcome, fit in zip(batched.layout.slots, batched.model.outcomes, fits, strict=True):
+        if any(each.fixed is None for each in batched.parameters[slot.power]):
             logs = np.log([base.value(fit.mean) for base in slot.form.variance.bases])
             if np.ptp(logs, axis=1).min() < 1e-8:
                 raise InputError(
@@ -36,7 +39,7 @@ def centre_powers(layout: Layout, model: BoundModel, fits: Sequence[IndependentF
             if slot.form.covariance.degree:
                 slot = replace(slot, log_centres=logs.mean(axis=1))
         slots.append(slot)
-    return Layout(slots)
+    return replace(batched.layout, slots=slots)
 
 
 def starting_point(
@@ -47,16 +50,48 @@ def starting_point(
     start: Any,
 ) -> Equations:
     """The automatic start, with any values that the user gave in place of ours."""
-    layout = system.layout
     given = _given_values(start, parameters)
-    theta = np.zeros(layout.size)
-    residuals = []
+    fixed = np.array([each.fixed for each in parameters], float)
+    both = np.where(np.isnan(fixed), given, fixed)
+    theta = _start_vector(system, model, fits, parameters, both)
+    equations = system.evaluate(theta)
+    if equations is None and len(system.restriction):
+        # The other parameters may have to make room for the fixed ones.
+        unfixed, given = (
+            replace(system, restriction=of_fixed([])),
+            np.where(np.isnan(fixed), given, np.nan),
+        )
+        theta = _start_vector(unfixed, model, fits, parameters, given)
+        if (origin := unfixed.evaluate(theta)) is not None:
+            equations = feasible_point(system, origin)
+            if equations is None:
+                held = listing(each.name for each in parameters if each.fixed is not None)
+                raise InputError(
+                    f"With {held} fixed there, the covariance is not positive definite, whatever "
+                    "the other parameters. A variance must be above 0, and a rho inside (-1, 1)."
+                )
+    if equations is None:
+        raise InputError(_why_invalid(system, model, theta, given))
+    _check_identified(system, equations, parameters)
+    return equations
+
+
+def _start_vector(
+    system: System,
+    model: BoundModel,
+    fits: Sequence[IndependentFit],
+    parameters: Sequence[Parameter],
+    given: Floats,
+) -> Floats:
+    layout, theta, residuals = system.layout, np.zeros(system.layout.size), []
     for slot, outcome, fit in zip(layout.slots, model.outcomes, fits, strict=True):
         theta[slot.beta] = fit.working
         theta[slot.power] = start_powers(outcome)[: slot.power.stop - slot.power.start]
         theta[slot.power] = np.where(np.isnan(given), theta, given)[slot.power]
-        residuals.append(_pearson_residuals(outcome, fit, slot.powers(theta)))
-    theta[layout.rho] = _correlation(np.array(residuals), model.outcomes)[layout.pairs]
+        if estimated_spread(outcome, parameters):
+            residuals.append(_pearson_residuals(outcome, fit, slot.powers(theta)))
+    if any(each.fixed is None for each in parameters[layout.rho]):
+        theta[layout.rho] = _correlation(np.array(residuals), model.outcomes)[layout.pairs]
     if not np.isnan(given[layout.rho]).all():
         theta[layout.rho] = 0  # the rest of our estimate need not fit with the user's part
     for r, fit in enumerate(fits):
@@ -65,11 +100,7 @@ def starting_point(
             theta[layout.slots[r].tau] = _start_tau(system, r, model.outcomes[r], fit, theta)
     if not np.isnan(given).all():
         theta = layout.working(np.where(np.isnan(given), layout.reported(theta), given))
-    equations = system.evaluate(theta)
-    if equations is None:
-        raise InputError(_why_invalid(system, model, theta, given))
-    _check_identified(system, equations, parameters)
-    return equations
+    return theta
 
 
 def _given_values(start: Any, parameters: Sequence[Parameter]) -> Floats:
@@ -151,7 +182,10 @@ def _start_tau(
     powers = slot.powers(theta)
     variance = row_variance(outcome, fit.mean, powers) * np.exp(-slot.log_centres @ powers)
     rows = len(variance)
-    dispersion = np.sum((outcome.values - fit.mean) ** 2 / variance) / (rows - len(fit.working))
+    dispersion = np.sum((outcome.values - fit.mean) ** 2 / variance) / max(
+        rows - len(fit.working), 1
+    )
+    dispersion = dispersion or 1.0  # an exact fit, whose taus are fixed
     # With an added variance the rest may be near zero or below it; start a little above.
     dispersion = max(
         dispersion - np.mean(form.variance.added(fit.mean) / variance), dispersion / 20
@@ -231,6 +265,7 @@ def _check_identified(system: System, start: Equations, parameters: Sequence[Par
         whole, lost = back @ total[slot.tau], back @ absorbed[slot.tau]
         # A matrix with no diagonal has a total of zero, which says nothing.
         counts = abs(whole) > 1e-9 * np.linalg.norm(back, axis=1) * np.linalg.norm(total[slot.tau])
+        counts &= [each.fixed is None for each in parameters[slot.tau]]
         for j in np.flatnonzero(counts & (abs(whole - lost) < 1e-9 * abs(whole))):
             raise InputError(
                 f"'{parameters[slot.tau.start + j].name}' cannot be estimated, because the formula "

@@ -175,14 +175,13 @@ class _Chaser:
         if equations is None:
             return None
         betas, psi = self.layout.betas, equations.psi
-        information, free = equations.lambda_information, np.arange(betas, len(psi))
-        if self.holds_powers:
-            free = np.setdiff1d(free, self.layout.powers)
-            information = information[np.ix_(free - betas, free - betas)]
+        free = self.system.free(equations.theta, powers=not self.holds_powers)
         step = np.zeros_like(psi)
         try:
             step[:betas] = solve_information(equations.beta_information, psi[:betas])
-            step[free] = solve_information(information, psi[free])
+            if free.size:
+                information = free.T @ equations.lambda_information @ free
+                step[betas:] = free @ solve_information(information, psi[betas:] @ free)
         except np.linalg.LinAlgError:
             return None
         # A step too small to change its parameter would otherwise be asked for forever.
@@ -261,8 +260,9 @@ class _Chaser:
     def newton(self, point: _Point) -> _Point | None:
         """A step by the true derivative, from finite differences; None if it comes no nearer."""
         here = point.equations
-        information = linalg.block_diag(here.beta_information, here.lambda_information)
-        axes = invert_triangular(np.linalg.cholesky(information / self.mean_weight).T)
+        free = linalg.block_diag(np.eye(self.layout.betas), self.system.free(here.theta))
+        information = free.T @ self.metric(here, free)
+        axes = free @ invert_triangular(np.linalg.cholesky(information / self.mean_weight).T)
         slopes = []
         for axis in axes.T:
             if (near := self.system.evaluate(here.theta + _NUDGE * axis)) is None:

@@ -15,6 +15,7 @@ from pymcglm.rcompat.bridge import RSession
 from pymcglm.rcompat.for_r import starts_for_r
 from validation import catalogue, our_mcglm, simulated
 from validation.awkward import awkward_fits
+from validation.kenward_roger import check_kenward_roger
 from validation.outcomes import Outcome, compare_results, not_run
 from validation.peers import check_peers
 from validation.recorded import check_likelihood, check_mcglm
@@ -99,6 +100,7 @@ def _crosschecks() -> Iterator[Outcome]:
 def run_live(seeds: int) -> Iterator[Outcome]:
     session = start_r()
     yield from check_peers(session, seeds)
+    yield from check_kenward_roger(session, seeds)
     cases: dict[str, tuple[Case, Any]] = {}
     for name, case in (catalogue.own_models() | catalogue.package_models()).items():
         cases[name] = case, None

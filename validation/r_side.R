@@ -149,3 +149,24 @@ by_survival <- function(columns, right) {
   fit <- survival::survreg(formula, as_frame(columns), dist = "extreme", control = control)
   list(estimates = plain(c(coef(fit), log(fit$scale))), std_errors = plain(sqrt(diag(vcov(fit)))), loglik = fit$loglik[2])
 }
+
+# Type 2 is car's: lmerTest's hypotheses come from X'X, and differ on unbalanced data.
+by_pbkrtest <- function(columns, formula) quietly({
+  data <- as_frame(columns)
+  control <- lme4::lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-11))
+  fit <- do.call(lme4::lmer, list(from_text(formula), data, control = control))
+  if (lme4::isSingular(fit)) return(list(singular = TRUE))
+  tested <- lmerTest::as_lmerModLmerTest(fit)
+  pick <- function(table, ...) plain(as.matrix(as.data.frame(table)[c(...)]))
+  means <- function(...) emmeans::emmeans(fit, "a", ..., data = data, lmer.df = "kenward-roger")
+  all_slopes <- pbkrtest::KRmodcomp(fit, diag(length(lme4::fixef(fit)))[-1, ])
+  list(
+    vcovAdj = plain(as.matrix(pbkrtest::vcovAdj(fit))),
+    KRmodcomp = pick(all_slopes$test["Ftest", ], "stat", "ddf", "p.value"),
+    coefficients = pick(coef(summary(tested, ddf = "Kenward-Roger")), "Std. Error", "t value", "df", "Pr(>|t|)"),
+    type2 = pick(car::Anova(fit, test.statistic = "F"), "F", "Df.res", "Pr(>F)"),
+    type3 = pick(anova(tested, type = 3, ddf = "Kenward-Roger"), "F value", "DenDF", "Pr(>F)"),
+    means = pick(summary(means(by = "b")), "emmean", "SE", "df", "lower.CL"),
+    pairs = pick(summary(graphics::pairs(means())), "estimate", "SE", "df", "p.value")
+  )
+})

@@ -113,7 +113,8 @@ class McGLMResult(Result):
 
         Parameters
         ----------
-        kind : {"model", "robust", "cr2", "cr3"}
+        kind : {"model", "kr", "robust", "cr2", "cr3"}
+            "kr" is Kenward and Roger's, with their F tests: prefer it in small experiments.
             "robust" is CR0. Prefer "cr2" when clusters are few: its tests use Satterthwaite's df.
             "cr3" is Mancl and DeRouen's.
         cluster : str or list of str, optional

@@ -22,7 +22,7 @@ class Result(Storable):
     """Coefficients, tests and predictions.
 
     Wherever a method takes `test`, it is "chisq" (normal, for intervals) or "F" (t). The default
-    is "chisq", and "F" under the CR2 covariance.
+    is "chisq", and "F" under the Kenward-Roger and CR2 covariances.
     """
 
     _estimates: Estimates
@@ -109,6 +109,7 @@ class Result(Storable):
             " ".join([method, *reason]),
             *fixed_note(estimates.parameters),
             *rest,
+            *wald.small_design_note(estimates, [estimates.jacobian], use_f, singly=True),
         ]
         return frame.assign(den_df=dfs) if use_f else frame
 

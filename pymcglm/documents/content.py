@@ -1,5 +1,6 @@
 """What a report holds."""
 
+import contextlib
 import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from pymcglm.fit_protocol import Fit, LikelihoodFit, MomentFit, is_likelihood_fi
 from pymcglm.inference.adjust import read_adjustment
 from pymcglm.inference.anova import read_type
 from pymcglm.inference.multivariate import STATISTICS
-from pymcglm.inference.wald import uses_f
+from pymcglm.inference.wald import says_small_design, uses_f
 from pymcglm.likelihood.fitted.ratio import why_no_expansion
 
 _MOST_LEVELS = 6  # by default, a factor with more is not compared: that would be over 15 pairs
@@ -43,9 +44,13 @@ def build(fit: Fit, options: Options, earlier: Sequence[str] = ()) -> Document:
     """`earlier` holds the warnings that fitting gave."""
     _check(fit, options)
     with held_warnings() as raised:
-        sections = [Section("Model", model_in_words(fit)), _coefficients(fit, options)]
+        test = _test_of_means(fit, options)
+        sections = [
+            Section("Model", model_in_words(fit, test)),
+            _coefficients(fit, options.level, test),
+        ]
         if is_moment_fit(fit):
-            sections += _moment_tests(fit, options)
+            sections += _moment_tests(fit, options, test)
         elif is_likelihood_fit(fit):
             sections += _likelihood_tests(fit, options)
         factors, comparisons = _comparisons(fit, options)
@@ -101,6 +106,16 @@ def _plain_test(options: Options) -> str | None:
     return "F" if _classical(options.test) else options.test
 
 
+def _test_of_means(fit: Fit, options: Options) -> str | None:
+    """Where chi-square would mislead and F is exact, the ANOVA agrees with the comparisons."""
+    if options.test is not None or not fit._estimates.exact_f:
+        return _plain_test(options)
+    notes = list(fit.tidy().attrs["notes"])
+    with contextlib.suppress(InputError):  # its section gives the reason
+        notes += fit.anova(options.type).notes
+    return "F" if any(map(says_small_design, notes)) else None
+
+
 def _section(title: str, *makers: Callable[[], Table]) -> Section:
     section = Section(title)
     for make in makers:
@@ -111,9 +126,9 @@ def _section(title: str, *makers: Callable[[], Table]) -> Section:
     return section
 
 
-def _coefficients(fit: Fit, options: Options) -> Section:
-    tidy = fit.tidy(level=options.level, test=_plain_test(options))
-    notes = [f"With {100 * options.level:g}% intervals.", *tidy.attrs["notes"]]
+def _coefficients(fit: Fit, level: float, test: str | None) -> Section:
+    tidy = fit.tidy(level=level, test=test)
+    notes = [f"With {100 * level:g}% intervals.", *tidy.attrs["notes"]]
     if is_likelihood_fit(fit):
         frame = tidy.assign(term=fit.params.index).drop(columns=["response", "kind", "code"])
         if fit.converged and not why_no_expansion(fit._model):
@@ -129,12 +144,12 @@ def _coefficients(fit: Fit, options: Options) -> Section:
     return Section("Coefficients", [" ".join(notes)], tables)
 
 
-def _moment_tests(fit: MomentFit, options: Options) -> list[Section]:
+def _moment_tests(fit: MomentFit, options: Options, of_means: str | None) -> list[Section]:
     test, several = _plain_test(options), len(fit._responses()) > 1
     manova = [partial(fit.manova, options.type, test=options.test)] * several
     joint = [fit.manova_dispersion, fit.correlation_test] * several
     return [
-        _section("ANOVA", partial(fit.anova, options.type, test=test)),
+        _section("ANOVA", partial(fit.anova, options.type, test=of_means)),
         _section("MANOVA", *manova),
         _section(
             "Dispersion", *(partial(make, test=test) for make in [fit.anova_dispersion, *joint])

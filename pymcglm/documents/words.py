@@ -9,6 +9,7 @@ from pymcglm.design.table import read_column
 from pymcglm.design.values import Factor, Logical
 from pymcglm.display.table import Table
 from pymcglm.fit_protocol import Fit, is_likelihood_fit
+from pymcglm.inference.wald import says_small_design
 from pymcglm.moments.model.response import BoundResponse
 
 _VARIANCES = {
@@ -21,8 +22,9 @@ _VARIANCES = {
 }
 
 
-def model_in_words(fit: Fit) -> list[str]:
-    facts = [note for note in fit.summary().tables[0].notes if note not in fit._estimates.warnings]
+def model_in_words(fit: Fit, test: str | None) -> list[str]:
+    notes, warnings = fit.summary(test=test).tables[0].notes, fit._estimates.warnings
+    facts = [note for note in notes if note not in warnings and not says_small_design(note)]
     if is_likelihood_fit(fit):
         return [
             f"{fit._bound.response} has a location and a dispersion, which were estimated by "

@@ -37,6 +37,17 @@ class Reference:
     label: str
     of: Callable[[Floats], tuple[float, float]]
     by_default: bool = False
+    of_each: Callable[[Floats], Floats] | None = None  # many rows' own df, faster than one by one
+
+
+@dataclass(frozen=True)
+class Caution:
+    """How to tell that the design is too small for the usual tests, and what to use then."""
+
+    df: Callable[[Floats], Floats]  # each row's df for error, roughly
+    covers: int  # the leading parameters, to whose tests it applies
+    advice: str
+    despite_f: bool = False  # the covariance is too small, so F does not mend the test
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,7 @@ class Estimates:
     warnings: Sequence[str]
     exact_f: bool  # the model is the classical linear one, whose F tests are exact
     model_based: Floats | None = None  # the covariance that a robust one has replaced
+    caution: Caution | None = None
     # Every use of `total` goes through this, by name, for a fit that is saved without its rows.
     recall: Callable[[str, Callable[[], Any]], Any] = field(default=lambda key, compute: compute())
 

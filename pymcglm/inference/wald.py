@@ -16,6 +16,8 @@ from pymcglm.inference.hypotheses import read_hypothesis
 # Working standard errors are near 1, so a variance this small is a rounded zero.
 _SINGULAR = 1e-11
 _MOST_ROUNDING = 1e-3
+_MOST_SIZE = 0.065  # how often a 5% test may reject before its table says so
+_SMALL_DESIGN = "Small design:"
 _USES_F = {"chisq": False, "chi2": False, "z": False, "f": True, "t": True}
 
 
@@ -65,8 +67,8 @@ def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> d
     contrast = contrast.orthonormal()
     statistic = float(contrast.values @ _solve(estimates, contrast.rows, contrast.values, label))
     if not use_f:
-        p_value = special.chdtrc(df, max(statistic, 0))
-        return {"df": df, "statistic": statistic, "p_value": float(p_value)}
+        p_value = float(special.chdtrc(df, max(statistic, 0)))
+        return {"df": df, "statistic": statistic, "p_value": p_value}
     den_df, scale = estimates.reference.of(contrast.rows)
     if not den_df > 0:
         raise InputError(
@@ -74,8 +76,14 @@ def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> d
             "fewer coefficients at once."
         )
     statistic *= scale / df
-    p_value = special.fdtrc(df, den_df, max(statistic, 0))
-    return {"df": df, "den_df": den_df, "statistic": statistic, "p_value": float(p_value)}
+    p_value = _f_tail(df, den_df, max(statistic, 0))
+    return {"df": df, "den_df": den_df, "statistic": statistic, "p_value": p_value}
+
+
+def _f_tail(df: int, den_df: float, statistic: float) -> float:
+    if np.isinf(den_df):
+        return float(special.chdtrc(df, df * statistic))
+    return float(special.fdtrc(df, den_df, statistic))
 
 
 def untested(df: int, use_f: bool) -> dict[str, Any]:
@@ -128,6 +136,35 @@ def method_notes(estimates: Estimates, use_f: bool, names: str = "chi-square F")
     return [method, *estimates.warnings]
 
 
+def small_design_note(
+    estimates: Estimates, tests: Sequence[Floats], use_f: bool, singly: bool = False
+) -> list[str]:
+    """One line, if a 5% chi-square test of one of these contrasts would reject too often.
+
+    `singly` says that each of their rows is tested by itself.
+    """
+    caution = estimates.caution
+    if caution is None or (use_f and not caution.despite_f):
+        return []
+    fewest = np.inf
+    for rows in tests:
+        covered = ~rows[:, caution.covers :].any(axis=1)
+        if covered.any():
+            count, df = 1 if singly else len(rows), float(caution.df(rows[covered]).min())
+            if _f_tail(count, df, float(special.chdtri(count, 0.05)) / count) > _MOST_SIZE:
+                fewest = min(fewest, df)
+    if np.isinf(fewest):
+        return []
+    return [
+        f"{_SMALL_DESIGN} with about {max(fewest, 1):.0f} df for error, this method overstates "
+        f"the evidence. {caution.advice}"
+    ]
+
+
+def says_small_design(note: str) -> bool:
+    return note.startswith(_SMALL_DESIGN)
+
+
 def test_table(
     estimates: Estimates,
     rows: Sequence[tuple[dict[str, Any], Contrast]],
@@ -137,13 +174,16 @@ def test_table(
 ) -> Table:
     """Test each contrast. A row's labels include its `term`."""
     records = [labels | wald(estimates, each, use_f, labels["term"]) for labels, each in rows]
-    return Table(pd.DataFrame(records), title, [*notes, *method_notes(estimates, use_f)])
+    small = small_design_note(estimates, [each.rows for _, each in rows], use_f)
+    return Table(pd.DataFrame(records), title, [*notes, *method_notes(estimates, use_f), *small])
 
 
 def single_df(estimates: Estimates, rows: Floats, use_f: bool) -> Floats:
     """The t distribution's df for each row by itself; infinite for the normal."""
     if not use_f:
         return np.full(len(rows), np.inf)
+    if estimates.reference.of_each is not None:
+        return estimates.reference.of_each(rows)
     distinct, which = np.unique(rows, axis=0, return_inverse=True)
     dfs = [estimates.reference.of(row[None])[0] if row.any() else np.inf for row in distinct]
     return np.where(estimates.vanishes(distinct), np.nan, dfs)[which.ravel()]

@@ -9,6 +9,7 @@ import pandas as pd
 from pymcglm._errors import InputError, check_choice, suggests_keywords
 from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.inference.parameters import ParameterIndex
+from pymcglm.inference.wald import says_small_design
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.fitted import rowwise
@@ -129,6 +130,7 @@ def summary(
     """R's tables, keyed as its list is. With `verbose`, those named in `print` are printed."""
     tidy = checked_fit(object).tidy(test="chisq")
     table = tidy[list(_COLUMNS)].rename(columns=_COLUMNS)
+    table.attrs["notes"] = [note for note in tidy.attrs["notes"] if not says_small_design(note)]
     parts = {"beta": "Regression", "power": "power", "tau": "Dispersion"}
     sections = [print] if isinstance(print, str) else list(print)
     for section in sections:

@@ -59,7 +59,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
     frame = pd.DataFrame(rows, columns=["quantity", "r", "ours", "difference", "verdict"])
     counts = frame["verdict"].str.split(":").str[0].value_counts()
     notes.insert(0, "Verdicts: " + ", ".join(f"{name} ({n})" for name, n in counts.items()) + ".")
-    notes += ["R has no robust covariance: the model-based one is compared."] * (
+    notes += ["R has no other covariance: the model-based one is compared."] * (
         fit._choice.kind != "model"
     )
     return Crosscheck(frame, "Cross-check against R", notes)

@@ -20,7 +20,7 @@ from pymcglm.inference.adjust import adjusted
 from pymcglm.inference.anova import positions
 from pymcglm.inference.estimates import Contrast, MeanModel, square_root, stack
 from pymcglm.inference.grid import Grid, grids_with
-from pymcglm.inference.wald import critical_value, wald
+from pymcglm.inference.wald import critical_value, says_small_design, wald
 from pymcglm.rcompat.accessors import checked_fit, codes, from_one, positions_of, show
 from pymcglm.rcompat.fitting import each_response
 
@@ -177,6 +177,7 @@ def mc_linear_hypothesis(
     """Test equalities such as 'beta11 = 0' and 'beta11 = beta21', all at once."""
     frame = usable(object).wald_test(hypothesis, test="chisq").frame
     table = frame[list(_HTMCGLM)].rename(columns=_HTMCGLM)
+    table.attrs["notes"] = [note for note in frame.attrs["notes"] if not says_small_design(note)]
     show(f"Hypothesis: {frame['term'][0]}\n{table.to_string(index=False)}", verbose)
     return table
 

@@ -115,7 +115,7 @@ def _with_covariance(fit: Fit, kind: str | None, cluster: Any) -> Fit:
     if kind is None and cluster is None:
         return fit
     if not isinstance(fit, pm.McGLMResult):
-        raise InputError("A likelihood model has no robust covariance. Leave cov and cluster out.")
+        raise InputError("A likelihood model has no other covariance. Leave cov and cluster out.")
     return fit.with_cov(kind or "cr2", cluster)
 
 

@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COLUMN")
     add = report.add_argument_group("tables").add_argument
     add("--type", help="of the ANOVA and MANOVA: 1, 2 (default) or 3")
-    add("--cov", "--covariance", help="of the estimates: model (default), robust, cr2, cr3")
+    add("--cov", "--covariance", help="of the estimates: model (default), kr, robust, cr2, cr3")
     add("--cluster", metavar="COLUMN", help="for a robust covariance; by default, the groups")
     add("--test", help="chisq, F, Wilks, Pillai, Hotelling-Lawley, Roy")
     add("--hypothesis", action="append", help='for a Wald test, such as "beta11 = beta21"')

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.inference.estimates import Caution, Estimates, MeanModel, Reference
 from pymcglm.likelihood.fitted.cumulants import expected_information, whitening_axes
 from pymcglm.likelihood.model.bound import DISPERSION_PREFIX, BoundModel
 from pymcglm.likelihood.model.links import as_mean_link
@@ -26,6 +26,10 @@ def make_estimates(
     except (np.linalg.LinAlgError, ValueError):  # only after a failed fit, which says why
         axes, covariance = np.eye(model.size), np.full((model.size, model.size), np.nan)
     residual_df = float(len(bound.rows) - len(model.location.index))
+    # A censored row says little about the dispersion.
+    error_df = max(residual_df - np.sum(~model.scheme.observed), 1.0)
+    advice = "Use lr_anova() or lr_test()."
+    caution = Caution(lambda rows: np.full(len(rows), error_df), model.size, advice, True)
     estimates = Estimates(
         parameters=bound.parameters,
         values=bound.reported(theta),
@@ -41,6 +45,7 @@ def make_estimates(
         given=len(bound.evaluator.frame),
         warnings=warnings,
         exact_f=False,
+        caution=None if warnings else caution,
     )
     return estimates, axes @ covariance @ axes.T
 

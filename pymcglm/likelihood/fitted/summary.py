@@ -32,9 +32,10 @@ def summarise(
     title = f"Likelihood model of {bound.response}: {model.family!r}"
     shown = tidy.assign(term=bound.names())
     shown = shown.drop(columns=["response", "kind", "code", "conf_low", "conf_high"])
+    method = [note for note in tidy.attrs["notes"] if note not in warnings]
     tables = [
         Table(pd.DataFrame(), title, [*warnings, *facts, *notes]),
-        Table(shown, "Estimates, with Wald tests", tidy.attrs["notes"][:1]),
+        Table(shown, "Estimates, with Wald tests", method),
     ]
     if is_weibull(model):
         tables.append(_weibull_table(bound, by_row[["weibull_shape", "weibull_scale"]]))

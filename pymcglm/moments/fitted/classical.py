@@ -19,7 +19,7 @@ def classical_table(
     reason, first = why_not_linear_model(model), model.outcomes[0].mean
     if not all(np.array_equal(each.mean.basis, first.basis) for each in model.outcomes):
         reason = reason or "the responses have different predictors"
-    if choice.kind != "model":
+    if choice.robust:
         reason = reason or "a robust covariance was chosen"
     if reason:
         raise InputError(

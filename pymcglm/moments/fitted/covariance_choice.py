@@ -8,18 +8,29 @@ import numpy as np
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
-from pymcglm.inference.estimates import Estimates, MeanModel, Reference
+from pymcglm.inference.estimates import Caution, Estimates, MeanModel, Reference
 from pymcglm.moments.estimator.batched import Shards, Whole
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
-from pymcglm.moments.fitted.kenward_roger import kenward_roger
+from pymcglm.moments.fitted.error_df import error_df
+from pymcglm.moments.fitted.kenward_roger import (
+    adjusted_covariance,
+    changes_for_reml,
+    kenward_roger,
+)
 from pymcglm.moments.fitted.robust import Sandwich, hotelling_df, sandwich
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.groups import Group, group_codes, group_label, group_nodes
 from pymcglm.structures.matrices import Diagonal
 
-_LABELS = {"model": "model-based", "robust": "CR0", "cr2": "CR2", "cr3": "CR3"}
+_LABELS = {
+    "model": "model-based",
+    "kr": "Kenward-Roger",
+    "robust": "CR0",
+    "cr2": "CR2",
+    "cr3": "CR3",
+}
 
 Df = Callable[[Floats], tuple[float, float]]
 
@@ -33,8 +44,15 @@ class CovarianceChoice:
         check_choice("covariance", self.kind, _LABELS)
         if isinstance(self.cluster, list | tuple) and not self.cluster:
             raise InputError("The list of clusters is empty. Name a column, or leave cluster out.")
-        if self.kind == "model" and self.cluster is not None:
-            raise InputError("The model-based covariance has no cluster. Use 'cr2', or omit it.")
+        if not self.robust and self.cluster is not None:
+            raise InputError(
+                f"The {_LABELS[self.kind]} covariance has no cluster: it follows the model's "
+                "structure. Use 'cr2', or omit it."
+            )
+
+    @property
+    def robust(self) -> bool:
+        return self.kind not in ("model", "kr")
 
 
 MODEL_BASED = CovarianceChoice()
@@ -47,18 +65,8 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
     variances = np.abs(np.diag(covariance))
     units = np.sqrt(np.where(variances > 0, variances, 1))
 
-    residual_df = functools.partial(_residual_df, fitted)
-
-    def of_betas(exact: Df, otherwise: float | None) -> Df:
-        def df(rows: Floats) -> tuple[float, float]:
-            if rows[:, layout.betas :].any():
-                return residual_df(rows) if otherwise is None else (otherwise, 1.0)
-            return exact((rows / units)[:, : layout.betas])
-
-        return df
-
-    reference = Reference("the residual df", residual_df)
-    if choice.kind != "model":
+    caution = None
+    if choice.robust:
         sandwiches = _sandwiches(fitted, choice)
         count = sandwiches.sum(lambda each: each.clusters)
         if count == 1:
@@ -67,19 +75,27 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         covariance = with_regression_block(covariance, regression)
         named = group_label(choice.cluster, model.evaluator)
         label += f", over {count:,} " + (f"clusters of {named}" if named else "independent blocks")
+        reference = _residual_reference(fitted)
         if choice.kind == "cr2":
-            df = of_betas(functools.partial(hotelling_df, sandwiches), count - 1.0)
+            exact = functools.partial(hotelling_df, sandwiches)
+            df = _of_betas(fitted, units, exact, count - 1.0)
             reference = Reference("Satterthwaite's df (HTZ)", df, by_default=True)
-        elif count < census.rows:
-            reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
-    elif census.largest > 1 or len(layout.dispersion_owner) > len(layout.slots):
+        else:
+            if count < census.rows:
+                reference = Reference("df = clusters - 1", lambda rows: (count - 1.0, 1.0))
+            caution = _robust_caution(fitted, choice, count)
+    elif choice.kind == "kr":
+        covariance = with_regression_block(covariance, adjusted_covariance(fitted))
+        reference = _kenward_roger_reference(fitted, units, whole=True)
+    else:
         # One dispersion for each response's independent rows leaves the residual df.
-        blocks = census.blocks
-        otherwise = blocks - 1.0 if blocks > 1 else census.rows - float(layout.betas)
-        df = of_betas(
-            lambda rows: kenward_roger(fitted).of(rows), otherwise if census.largest > 1 else None
+        simple = census.largest == 1 and len(layout.dispersion_owner) == len(layout.slots)
+        reference = (
+            _residual_reference(fitted)
+            if simple
+            else _kenward_roger_reference(fitted, units, whole=False)
         )
-        reference = Reference("Kenward-Roger df", df)
+        caution = _model_caution(fitted, units)
     means = [
         MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
         for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
@@ -99,10 +115,71 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         used=census.rows,
         given=census.given,
         warnings=fitted.warnings,
-        exact_f=choice.kind == "model" and why_not_linear_model(model) is None,
-        model_based=None if choice.kind == "model" else fitted.covariance / np.outer(units, units),
+        exact_f=not choice.robust and why_not_linear_model(model) is None,
+        model_based=fitted.covariance / np.outer(units, units) if choice.robust else None,
+        caution=None if fitted.failure else caution,
         recall=fitted.recall,
     )
+
+
+def _of_betas(fitted: FittedModel, units: Floats, exact: Df, otherwise: float | None) -> Df:
+    """`exact` serves contrasts of the betas alone. The rest get `otherwise`, or the residual df."""
+    betas = fitted.batched.layout.betas
+
+    def df(rows: Floats) -> tuple[float, float]:
+        if rows[:, betas:].any():
+            return _residual_df(fitted, rows) if otherwise is None else (otherwise, 1.0)
+        return exact((rows / units)[:, :betas])
+
+    return df
+
+
+def _kenward_roger_reference(fitted: FittedModel, units: Floats, whole: bool) -> Reference:
+    """Short of the `whole` method, the df ignore the weights, and are Satterthwaite's below 2."""
+    census, betas = fitted.batched.census, fitted.batched.layout.betas
+    otherwise = census.blocks - 1.0 if census.blocks > 1 else float(census.rows - betas)
+    df = _of_betas(
+        fitted,
+        units,
+        lambda rows: kenward_roger(fitted, whole).of(rows, fewest=0 if whole else 2),
+        otherwise if census.largest > 1 else None,
+    )
+
+    def of_each(rows: Floats) -> Floats:
+        dfs, others = np.empty(len(rows)), rows[:, betas:].any(axis=1)
+        dfs[others] = [df(row[None])[0] for row in rows[others]]
+        if not others.all():
+            dfs[~others] = kenward_roger(fitted, whole).of_each((rows / units)[~others, :betas])
+        return dfs
+
+    return Reference("Kenward-Roger df", df, whole, of_each)
+
+
+def _model_caution(fitted: FittedModel, units: Floats) -> Caution:
+    changes, betas = changes_for_reml(fitted), fitted.batched.layout.betas
+    start = f"Fit with {' and '.join(changes)}, and use" if changes else "Use"
+    return Caution(
+        lambda rows: error_df(fitted, (rows / units)[:, :betas]),
+        betas,
+        f'{start} with_cov("kr").',
+        despite_f=not fitted.batched.system.correct,
+    )
+
+
+def _robust_caution(fitted: FittedModel, choice: CovarianceChoice, clusters: int) -> Caution:
+    batched = fitted.batched
+    widest = max(len(slot.beta_transform) for slot in batched.layout.slots)
+    df = min(clusters - 1.0, batched.census.rows - widest)
+    advice = 'Use with_cov("cr2")' + (
+        ", with the same cluster." if choice.cluster is not None else "."
+    )
+    return Caution(
+        lambda rows: np.full(len(rows), df), batched.layout.betas, advice, choice.kind == "robust"
+    )
+
+
+def _residual_reference(fitted: FittedModel) -> Reference:
+    return Reference("the residual df", functools.partial(_residual_df, fitted))
 
 
 def _residual_df(fitted: FittedModel, rows: Floats) -> tuple[float, float]:
@@ -116,7 +193,7 @@ def _residual_df(fitted: FittedModel, rows: Floats) -> tuple[float, float]:
 
 def keep_sandwich(fitted: FittedModel, choice: CovarianceChoice) -> None:
     """Gather the robust covariance's parts, for a fit that is saved without its rows."""
-    if choice.kind != "model":
+    if choice.robust:
         fitted.recall(
             _key(choice), lambda: _sandwiches(fitted, choice).sum(Sandwich.compact).as_plain()
         )

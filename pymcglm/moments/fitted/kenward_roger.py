@@ -1,11 +1,13 @@
-"""Denominator df for model-based F tests when rows are correlated or differ in variance.
+"""Kenward and Roger's (1997) covariance of the betas, and their df and scale for F.
 
-The df and the scale of F are Kenward and Roger's (1997), without their inflation of the
-covariance. They give the exact test in a balanced split plot, and Satterthwaite's for one
-contrast, which for two groups' means is Welch's.
+With B = J^-1, P_i = D' W_i D and Q_ij = D' W_i C W_j D, the estimates of lambda have the
+covariance U, and the adjusted covariance is B + 2 B sum_ij U_ij (Q_ij - P_i B P_j) B. This is the
+linear form: it has no second derivative of C, so it is the same however lambda is written.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,23 +24,23 @@ from pymcglm.moments.solver.fit import FittedModel
 
 
 @dataclass(frozen=True)
-class _Sums(Additive):
-    changes: Floats  # D' W_i D
-    products: Floats  # tr(J^-1 D' W_i C W_j D)
+class KenwardRoger:
+    """All that the method needs from the rows, in the working parameters."""
 
-
-@dataclass(frozen=True)
-class KenwardRogerDf:
-    covariance: Floats  # of the betas
+    covariance: Floats  # of the betas, unadjusted
     slopes: Floats  # its derivative in each of the other parameters
-    uncertainty: Floats  # their covariance under REML
+    uncertainty: Floats  # U: their covariance under REML
+    inflation: Floats  # what the adjustment adds to the covariance
 
-    def of(self, rows: Floats) -> tuple[float, float]:
+    def of(self, rows: Floats, fewest: float) -> tuple[float, float]:
+        """The df and the scale of F. Below `fewest` df, Satterthwaite's stand in for them."""
         q = len(rows)
         relative = np.linalg.solve(rows @ self.covariance @ rows.T, rows @ self.slopes @ rows.T)
         traces = np.einsum("iss->i", relative)
         a1 = traces @ self.uncertainty @ traces
         a2 = np.sum(self.uncertainty * (flat(relative) @ flat(relative.mT).T))
+        if not a2 > 0:  # no estimated parameter moves this variance
+            return np.inf, 1.0
         satterthwaite = float(2 * q / a2), 1.0
         if a1 > q * a2 * (1 - 1e-9):  # one variance scales the whole contrast
             return satterthwaite
@@ -49,55 +51,212 @@ class KenwardRogerDf:
             df = 4 + (q + 2) / ((1 + c1) * shrink**2 / ((1 - c2) ** 2 * (1 - c3)) - 1)
             scale = shrink * df / (df - 2)
         # The moments that they match do not exist with very few df.
-        return (float(df), float(scale)) if df > 2 and shrink > 0 else satterthwaite
+        return (float(df), float(scale)) if df > fewest and 0 < scale < np.inf else satterthwaite
+
+    def of_each(self, rows: Floats) -> Floats:
+        """The df of each row by itself, for which the scale is 1."""
+        variances = np.sum(rows @ self.covariance * rows, axis=1)
+        return satterthwaite_df(variances, variance_error(rows, self.slopes, self.uncertainty))
 
 
-def kenward_roger(fitted: FittedModel) -> KenwardRogerDf:
-    return KenwardRogerDf(**fitted.recall("Kenward-Roger", lambda: vars(_from_rows(fitted))))
+def variance_error(rows: Floats, slopes: Floats, uncertainty: Floats) -> Floats:
+    """The standard error of each row's estimated variance."""
+    changes = np.array([np.sum(rows @ slope * rows, axis=1) for slope in slopes])
+    return np.sqrt(np.sum(uncertainty @ changes * changes, axis=0).clip(0))
 
 
-def _from_rows(fitted: FittedModel) -> KenwardRogerDf:
-    system, theta, layout = fitted.batched.system, fitted.theta, fitted.batched.layout
-    system = replace(system, weight_power=0, crossed=False)
-    entries = (layout.size - layout.betas) * len(layout.slots) * layout.betas
-    check_memory(
-        24.0 * entries * max(batch.rows.size for batch in system.batches),
-        "The model-based F test",
-        "Use test='chisq', or with_cov('cr3').",
-    )
-    equations = system.at(theta)
-    bread = invert_information(equations.beta_information)
+def satterthwaite_df(variances: Floats, errors: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(errors > 0, 2 * (variances / errors) ** 2, np.inf)
 
-    def of_batch(batch: Batch, white: Whitened) -> _Sums:
-        return _batch_sums(white, layout, layout.correlation(theta), bread)
 
-    sums = system.total(of_batch, theta)
-    relative = bread @ sums.changes
-    restricted = (
-        equations.lambda_information - 2 * sums.products + flat(relative) @ flat(relative.mT).T
-    )
+def kenward_roger(fitted: FittedModel, weighted: bool = False) -> KenwardRoger:
+    """Unless `weighted`, as if the rows had no weights."""
+    weighted = weighted and fitted.batched.system.weighted
+    key = "weighted Kenward-Roger" if weighted else "Kenward-Roger"
+    return KenwardRoger(**fitted.recall(key, lambda: vars(_from_rows(fitted, weighted))))
+
+
+def changes_for_reml(fitted: FittedModel) -> list[str]:
+    """The arguments with which the fit would solve the equations that the method assumes."""
+    system = fitted.batched.system
+    return ["correct=True"] * (not system.correct) + ['convention="exact"'] * system.crossed
+
+
+def adjusted_covariance(fitted: FittedModel) -> Floats:
+    if changes := changes_for_reml(fitted):
+        raise InputError(
+            "Kenward and Roger's adjustment is for dispersions that solve REML's equations, and "
+            f"these solve others. Fit with {' and '.join(changes)}, or use with_cov('cr2')."
+        )
+    record = kenward_roger(fitted, weighted=True)
+    adjusted = record.covariance + record.inflation
     try:
-        return KenwardRogerDf(bread, relative @ bread, 2 * invert_information(restricted))
+        invert_information(adjusted)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "Kenward and Roger's covariance is not positive definite here: the weights are too "
+            "uneven, or the fit has not converged. Use with_cov('cr2')."
+        ) from None
+    return adjusted
+
+
+def _from_rows(fitted: FittedModel, weighted: bool) -> KenwardRoger:
+    sums = _RowSums(fitted)
+    try:
+        return _with_weights(sums) if weighted else _without_weights(sums)
     except np.linalg.LinAlgError:
         raise InputError(
             "There are no df for F or t, because the residuals cannot tell the dispersion "
-            "parameters apart. Use test='chisq'."
+            "parameters apart. Use test='chisq', with the model-based covariance."
         ) from None
 
 
-def _batch_sums(white: Whitened, layout: Layout, correlation: Floats, bread: Floats) -> _Sums:
-    precision = np.linalg.inv(correlation)
-    mixed = precision[:, layout.beta_owner, None, None] * white.gradients
-    # The whitened dC_i C^-1 D, as (parameters, R, betas, m, B).
-    moved = np.zeros((layout.size - layout.betas, *mixed.shape))
-    for i, (a, b) in enumerate(zip(*layout.pairs, strict=True)):
-        moved[i, a], moved[i, b] = mixed[b], mixed[a]
-    for own, piece in zip(moved[len(layout.pairs[0]) :], white.pieces, strict=True):
-        r, beta = piece.target, layout.slots[piece.target].beta
-        own += np.multiply.outer(
-            correlation[r], white.space.apply(stacks.transpose(piece.matrix), mixed[r])
+def _without_weights(sums: "_RowSums") -> KenwardRoger:
+    """2 U^-1_ij = tr(W_i C W_j C) - 2 tr(B Q_ij) + tr(B P_i B P_j)."""
+    information, sensitivity = sums.information(0)
+    bread = invert_information(information)
+    changes, (traces,) = sums.changes(0, [bread])
+    relative = bread @ changes
+    uncertainty = 2 * invert_information(sensitivity - 2 * traces + _traces(relative, relative))
+    lost = sums.products(0, uncertainty) - _paired(changes, uncertainty, relative)
+    return KenwardRoger(bread, relative @ bread, uncertainty, _symmetric(2 * bread @ lost @ bread))
+
+
+def _with_weights(sums: "_RowSums") -> KenwardRoger:
+    """The same expansion for the sandwich V = B J2 B. A digit is the power of the weights.
+
+    U is that of estimates which equate each weighted form r' W_i r to its expectation. The
+    adjustment is B sum_ij U_ij (2 Q2_ij - P1_i B P2_j - P2_i B P1_j) B.
+    """
+    (j1, s1), (j2, s2) = sums.information(1), sums.information(2)
+    bread = invert_information(j1)
+    sandwich = bread @ j2 @ bread
+    p1, _ = sums.changes(1, [])
+    p2, (bq2, vq2) = sums.changes(2, [bread, sandwich])
+    p3, (bq3,) = sums.changes(3, [bread])
+    bp1, bp2 = bread @ p1, bread @ p2
+    # The residuals' covariance is C + [D, wD] G [D, wD]', with G = [[V, -B], [-B, 0]].
+    through_g = np.block([[sandwich @ p1 - bp2, sandwich @ p2 - bread @ p3], [-bp1, -bp2]])
+    variability = s2 + 2 * vq2 - 4 * bq3 + _traces(through_g, through_g)
+    invert_information(variability)  # singular if the residuals cannot tell the parameters apart
+    inverse = np.linalg.inv(s1 - 2 * bq2 + _traces(bp1, bp2))
+    uncertainty = _symmetric(2 * inverse @ variability @ inverse.T)
+    lost = sums.products(2, uncertainty) - _paired(p1, uncertainty, bp2)
+    slopes = 2 * _symmetric(bp1 @ sandwich) - bp2 @ bread
+    return KenwardRoger(sandwich, slopes, uncertainty, _symmetric(2 * bread @ lost @ bread))
+
+
+def _traces(first: Floats, second: Floats) -> Floats:
+    """tr(first_i second_j)."""
+    return flat(first) @ flat(second.mT).T
+
+
+def _paired(first: Floats, weights: Floats, second: Floats) -> Floats:
+    """sum_ij weights_ij first_i second_j."""
+    return np.tensordot(first, np.tensordot(weights, second, 1), ([0, 2], [0, 1]))
+
+
+def _symmetric(matrices: Floats) -> Floats:
+    return (matrices + matrices.mT) / 2
+
+
+@dataclass(frozen=True)
+class _Sums(Additive):
+    with_gradients: Floats  # A_a Dw'
+    traces: Floats  # tr(M A_a A_b'), for each given M
+
+
+class _RowSums:
+    """The passes over the rows, each with the weights to a given power.
+
+    On response s, the whitened (dC_i C^-1 D)' is sum_a mixing[i, a, s] A_a. The arrays A_a are a
+    few for each response, where the rhos alone grow as the square of the responses.
+    """
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted, self.layout = fitted, fitted.batched.layout
+        self.mixing = _mixing(self.layout, self.layout.correlation(fitted.theta))
+        (count, arrays, _), betas = self.mixing.shape, self.layout.betas
+        rows = max(batch.rows.size for batch in fitted.batched.system.batches)
+        check_memory(
+            8.0 * betas * (3 * arrays * rows + 6 * max(count, arrays) * betas),
+            "Kenward and Roger's method",
+            "Use test='chisq' with the model-based covariance, or with_cov('cr3').",
         )
-        own[r, beta] += white.space.apply(piece.matrix, white.gradients[beta])
-    moved, mixed = moved.reshape(*moved.shape[:3], -1), mixed.reshape(*mixed.shape[:2], -1)
-    weighted = (precision @ (bread @ moved).reshape(*moved.shape[:2], -1)).reshape(len(moved), -1)
-    return _Sums((moved @ mixed.mT).sum(axis=1), weighted @ flat(moved).T)
+
+    def information(self, power: int) -> tuple[Floats, Floats]:
+        """J and tr(W_i C W_j C)."""
+        fitted, system = self.fitted, self.fitted.batched.system
+        if system.crossed or (system.weighted and power != 1):
+            equations = replace(system, weight_power=power, crossed=False).at(fitted.theta)
+        else:
+            equations = fitted.equations
+        return equations.beta_information, equations.lambda_information
+
+    def changes(self, power: int, middles: Sequence[Floats]) -> tuple[Floats, list[Floats]]:
+        """The P_i, and tr(M Q_ij) for each M of `middles`."""
+
+        def of_batch(arrays: Floats, gradients: Floats) -> _Sums:
+            traces = [flat(middle @ arrays) @ flat(arrays).T for middle in middles]
+            return _Sums(arrays @ gradients.T, np.array(traces))
+
+        sums, mixed = self._total(power, of_batch), self.mixing @ self.fitted.precision
+        parts = [
+            np.tensordot(mixed[:, :, s], sums.with_gradients[:, :, slot.beta], 1)
+            for s, slot in enumerate(self.layout.slots)
+        ]
+        traces = [flat(each @ self.mixing) @ flat(mixed).T for each in sums.traces]
+        return np.concatenate(parts, axis=2), traces
+
+    def products(self, power: int, uncertainty: Floats) -> Floats:
+        """sum_ij U_ij Q_ij. It takes a pass of its own, so that no Q_ij is ever held."""
+        mixed = np.tensordot(uncertainty, self.mixing @ self.fitted.precision, 1)
+        pairing = np.tensordot(self.mixing, mixed, ([0, 2], [0, 2]))
+
+        def of_batch(arrays: Floats, _: Floats) -> Floats:
+            return (arrays @ np.tensordot(pairing, arrays, 1).mT).sum(axis=0)
+
+        return self._total(power, of_batch)
+
+    def _total(self, power: int, function: Callable[[Floats, Floats], Any]) -> Any:
+        layout, precision = self.layout, self.fitted.precision
+
+        def of_batch(batch: Batch, white: Whitened) -> Any:
+            arrays, gradients = _arrays(white, layout, precision), white.gradients
+            if batch.weights is not None:
+                arrays *= np.sqrt(batch.weights)
+                gradients = gradients * np.sqrt(batch.weights)
+            return function(arrays.reshape(*arrays.shape[:2], -1), flat(gradients))
+
+        system = replace(self.fitted.batched.system, weight_power=power, crossed=False)
+        return system.total(of_batch, self.fitted.theta)
+
+
+def _arrays(white: Whitened, layout: Layout, precision: Floats) -> Floats:
+    """With G_r the whitened C^-1 D on response r: F' G_r + F Dw_r for each power and tau; then,
+    if there are several responses, each F' G_r and each G_r."""
+    count, responses = len(white.pieces), len(layout.slots)
+    mixed = precision[:, layout.beta_owner, None, None] * white.gradients
+    arrays = np.empty((count + (count + responses) * (responses > 1), *white.gradients.shape))
+    for i, piece in enumerate(white.pieces):
+        beta = layout.slots[piece.target].beta
+        arrays[i] = white.space.apply(stacks.transpose(piece.matrix), mixed[piece.target])
+        if responses > 1:
+            arrays[count + i] = arrays[i]
+        arrays[i, beta] += white.space.apply(piece.matrix, white.gradients[beta])
+    if responses > 1:
+        arrays[2 * count :] = mixed
+    return arrays
+
+
+def _mixing(layout: Layout, correlation: Floats) -> Floats:
+    """The share of each of `_arrays` in each parameter's derivative, on each response."""
+    owner, (a, b), responses = layout.dispersion_owner, layout.pairs, len(layout.slots)
+    count, own, rho = len(owner), np.arange(len(owner)), np.arange(len(a))
+    mixing = np.zeros((len(a) + count, count + (count + responses) * (responses > 1), responses))
+    mixing[len(a) + own, own, owner] = 1
+    if responses > 1:
+        mixing[len(a) + own, count + own] = (correlation - np.eye(responses))[owner]
+        mixing[rho, 2 * count + b, a] = mixing[rho, 2 * count + a, b] = 1
+    return mixing

@@ -20,6 +20,7 @@ from pymcglm.moments.fitted.classical import linear_model_sums
 from pymcglm.moments.fitted.covariance_choice import CovarianceChoice, keep_sandwich
 from pymcglm.moments.fitted.criteria import criteria
 from pymcglm.moments.fitted.detached import DetachedModel, detached
+from pymcglm.moments.fitted.error_df import variance_parts
 from pymcglm.moments.fitted.kenward_roger import kenward_roger
 from pymcglm.moments.model.bound import needed_nodes
 from pymcglm.moments.model.stated import StatedModel
@@ -73,6 +74,8 @@ def _answers(fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates
     for ask in (
         functools.partial(keep_sandwich, fitted, choice),
         functools.partial(kenward_roger, fitted),
+        functools.partial(kenward_roger, fitted, weighted=True),
+        functools.partial(variance_parts, fitted),
         functools.partial(linear_model_sums, fitted),
         functools.partial(criteria, fitted, True),
         functools.partial(criteria, fitted, False),
@@ -149,4 +152,5 @@ def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> Fitte
         # An earlier version trusted the sums alone from fewer blocks, and its errors must stay.
         share = 1.0 if stored["moments"].startswith("summed over") else None
         spread = godambe(batched.system, equations, batched.statement.convention, share)
-    return FittedModel(batched, theta, *spread, stored["path"], stored["failure"])
+    fitted = FittedModel(batched, theta, *spread, stored["path"], stored["failure"])
+    return fitted.knowing(equations)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import pandas as pd
 
 from pymcglm.display.table import Summary, Table
-from pymcglm.inference.parameters import fixed_note
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 
@@ -27,8 +26,7 @@ def summarise(
         _convergence(iterations) * (not warnings),
         f"Convention: {statement.convention}. Bias correction: "
         f"{'on' if statement.correct else 'off'}.",
-        tidy.attrs["notes"][0],
-        *fixed_note(batched.parameters),
+        *(note for note in tidy.attrs["notes"] if note not in warnings),
         f"Third and fourth moments, for the errors of tau, power and rho: {fitted.moments}."
         * bool(fitted.free.size),
     ]

@@ -42,6 +42,11 @@ class FittedModel:
     def equations(self) -> Equations:
         return self.batched.system.at(self.theta)
 
+    def knowing(self, equations: Equations) -> "FittedModel":
+        """Keep the equations at theta, which spares a pass over the rows."""
+        vars(self)["equations"] = equations
+        return self
+
     @cached_property
     def precision(self) -> Floats:
         """The inverse of the correlation matrix between responses."""
@@ -103,4 +108,4 @@ def fit_batched(
     path = [[it.distance, it.step_length, *layout.reported(it.theta)] for it in solution.path]
     if failure:
         warn(f"The fit did not converge. {failure}", ConvergenceWarning)
-    return FittedModel(batched, theta, *spread, np.array(path), failure)
+    return FittedModel(batched, theta, *spread, np.array(path), failure).knowing(solution.equations)

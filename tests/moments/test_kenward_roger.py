@@ -111,6 +111,24 @@ def test_two_variances_give_welchs_test_in_every_table(covariance):
         assert_allclose(means[["conf_low", "conf_high"]], alone, rtol=1e-6)
 
 
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_fixed_parameters_are_known(ragged, weights):
+    def fit(structure, fixed):
+        return mcglm("level ~ arm + x", ragged, structure=structure, fixed=fixed, weights=weights)
+
+    known = fit(GROUPED, {"tau(identity)": 1, "tau(subject)": 0.5})
+    for table in (known.with_cov("kr").anova(), known.anova(test="F")):
+        assert np.isinf(table.frame["den_df"]).all()
+        assert_allclose(table.frame["p_value"], known.anova().frame["p_value"])
+    assert_allclose(known.with_cov("kr").conf_int(), known.conf_int())
+    assert "Small design" not in str(known.anova())
+    without, plain = fit(GROUPED, {"tau(subject)": 0}), fit(Identity(), None)
+    assert_allclose(
+        *(f.with_cov("kr").tidy()[:4].select_dtypes(float) for f in (without, plain)), 1e-6
+    )
+    assert without.anova().notes[-1] == plain.anova().notes[-1]
+
+
 def test_the_low_rank_path_gives_the_dense_answer(ragged, monkeypatch):
     dense = mcglm(COUNT, ragged, structure=GROUPED).with_cov("kr").anova().frame
     monkeypatch.setattr(batches, "LOW_RANK_FROM", 2)

@@ -16,7 +16,7 @@ def classical_table(
     fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates, kind: int, test: str
 ) -> Table:
     model, name = fitted.batched.model, STATISTICS[test]
-    reason, first = why_not_linear_model(model), model.outcomes[0].mean
+    reason, first = why_not_linear_model(fitted.batched), model.outcomes[0].mean
     if not all(np.array_equal(each.mean.basis, first.basis) for each in model.outcomes):
         reason = reason or "the responses have different predictors"
     if choice.robust:

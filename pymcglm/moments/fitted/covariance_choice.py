@@ -9,7 +9,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.inference.estimates import Caution, Estimates, MeanModel, Reference
-from pymcglm.moments.estimator.batched import Shards, Whole
+from pymcglm.moments.estimator.batched import BatchedModel, Shards, Whole
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.fitted.error_df import error_df
@@ -92,7 +92,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         simple = census.largest == 1 and len(layout.dispersion_owner) == len(layout.slots)
         reference = (
             _residual_reference(fitted)
-            if simple
+            if simple and not batched.system.restriction
             else _kenward_roger_reference(fitted, units, whole=False)
         )
         caution = _model_caution(fitted, units)
@@ -115,7 +115,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         used=census.rows,
         given=census.given,
         warnings=fitted.warnings,
-        exact_f=not choice.robust and why_not_linear_model(model) is None,
+        exact_f=not choice.robust and why_not_linear_model(batched) is None,
         model_based=fitted.covariance / np.outer(units, units) if choice.robust else None,
         caution=None if fitted.failure else caution,
         recall=fitted.recall,
@@ -239,8 +239,11 @@ def _cluster_codes(model: BoundModel, cluster: Group) -> Ints:
     return codes
 
 
-def why_not_linear_model(model: BoundModel) -> str | None:
+def why_not_linear_model(batched: BatchedModel) -> str | None:
     """None if every response is Gaussian with independent rows and one variance."""
+    model = batched.model
+    if batched.system.restriction:
+        return "some parameters of the covariance are fixed"
     if model.weights is not None:
         return "the rows have weights"
     for outcome in model.outcomes:

@@ -7,7 +7,7 @@ Q_ij as P_i B P_j, which is exact in balanced designs. So they need no pass over
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.sums import flat
 from pymcglm.moments.fitted.kenward_roger import satterthwaite_df, variance_error
 from pymcglm.moments.solver.fit import FittedModel
@@ -40,10 +40,12 @@ def _of_response(fitted: FittedModel, r: int) -> list[Floats] | None:
         own.sum(), -1, beta.stop - beta.start
     )
     information = 2 * (sums.product + sums.inner)[np.ix_(own, own)] * system.census.rows / sums.rows
+    free = fitted.free[len(layout.pairs[0]) :][layout.dispersion_owner == r]
     try:
         bread = invert_information(sums.plain_gram[beta, beta])
         relative = bread @ (halves + halves.mT)
-        uncertainty = 2 * invert_information(information - flat(relative) @ flat(relative.mT).T)
+        restricted = information - flat(relative) @ flat(relative.mT).T
+        uncertainty = 2 * invert_within(restricted, free[:, free.any(axis=0)])
     except np.linalg.LinAlgError:
         return None
     return [bread, relative @ bread, uncertainty]

@@ -16,11 +16,13 @@ from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch
-from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.solver.fit import FittedModel
+
+_KNOWN = 1e-6  # a variance with so small a relative error rests on fixed parameters alone
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class KenwardRoger:
 
     covariance: Floats  # of the betas, unadjusted
     slopes: Floats  # its derivative in each of the other parameters
-    uncertainty: Floats  # U: their covariance under REML
+    uncertainty: Floats  # U: their covariance under REML, which is zero for what is fixed
     inflation: Floats  # what the adjustment adds to the covariance
 
     def of(self, rows: Floats, fewest: float) -> tuple[float, float]:
@@ -39,7 +41,7 @@ class KenwardRoger:
         traces = np.einsum("iss->i", relative)
         a1 = traces @ self.uncertainty @ traces
         a2 = np.sum(self.uncertainty * (flat(relative) @ flat(relative.mT).T))
-        if not a2 > 0:  # no estimated parameter moves this variance
+        if a2 < _KNOWN**2:
             return np.inf, 1.0
         satterthwaite = float(2 * q / a2), 1.0
         if a1 > q * a2 * (1 - 1e-9):  # one variance scales the whole contrast
@@ -67,7 +69,7 @@ def variance_error(rows: Floats, slopes: Floats, uncertainty: Floats) -> Floats:
 
 def satterthwaite_df(variances: Floats, errors: Floats) -> Floats:
     with np.errstate(all="ignore"):
-        return np.where(errors > 0, 2 * (variances / errors) ** 2, np.inf)
+        return np.where(errors > _KNOWN * variances, 2 * (variances / errors) ** 2, np.inf)
 
 
 def kenward_roger(fitted: FittedModel, weighted: bool = False) -> KenwardRoger:
@@ -80,6 +82,8 @@ def kenward_roger(fitted: FittedModel, weighted: bool = False) -> KenwardRoger:
 def changes_for_reml(fitted: FittedModel) -> list[str]:
     """The arguments with which the fit would solve the equations that the method assumes."""
     system = fitted.batched.system
+    if not fitted.free.size:
+        return []
     return ["correct=True"] * (not system.correct) + ['convention="exact"'] * system.crossed
 
 
@@ -118,7 +122,8 @@ def _without_weights(sums: "_RowSums") -> KenwardRoger:
     bread = invert_information(information)
     changes, (traces,) = sums.changes(0, [bread])
     relative = bread @ changes
-    uncertainty = 2 * invert_information(sensitivity - 2 * traces + _traces(relative, relative))
+    restricted = sensitivity - 2 * traces + _traces(relative, relative)
+    uncertainty = 2 * invert_within(restricted, sums.fitted.free)
     lost = sums.products(0, uncertainty) - _paired(changes, uncertainty, relative)
     return KenwardRoger(bread, relative @ bread, uncertainty, _symmetric(2 * bread @ lost @ bread))
 
@@ -139,8 +144,9 @@ def _with_weights(sums: "_RowSums") -> KenwardRoger:
     # The residuals' covariance is C + [D, wD] G [D, wD]', with G = [[V, -B], [-B, 0]].
     through_g = np.block([[sandwich @ p1 - bp2, sandwich @ p2 - bread @ p3], [-bp1, -bp2]])
     variability = s2 + 2 * vq2 - 4 * bq3 + _traces(through_g, through_g)
-    invert_information(variability)  # singular if the residuals cannot tell the parameters apart
-    inverse = np.linalg.inv(s1 - 2 * bq2 + _traces(bp1, bp2))
+    free = sums.fitted.free
+    invert_within(variability, free)  # singular if the residuals cannot tell the parameters apart
+    inverse = free @ np.linalg.inv(free.T @ (s1 - 2 * bq2 + _traces(bp1, bp2)) @ free) @ free.T
     uncertainty = _symmetric(2 * inverse @ variability @ inverse.T)
     lost = sums.products(2, uncertainty) - _paired(p1, uncertainty, bp2)
     slopes = 2 * _symmetric(bp1 @ sandwich) - bp2 @ bread

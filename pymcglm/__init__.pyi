@@ -24,6 +24,8 @@ from .likelihood.model.censoring import TypeI as TypeI
 from .likelihood.model.censoring import TypeII as TypeII
 from .moments.model.stated import Response as Response
 from .reading.table import read_table as read_table
+from .structures.fading import AR1 as AR1
+from .structures.fading import Matern as Matern
 from .structures.grouped import Heteroscedastic as Heteroscedastic
 from .structures.grouped import Identity as Identity
 from .structures.grouped import RandomEffects as RandomEffects

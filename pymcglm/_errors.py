@@ -67,8 +67,8 @@ def unknown(what: str, name: object, known: Iterable[object]) -> str:
     return f"Unknown {what} {name!r}. {advice}".strip()
 
 
-def unknown_keyword(what: str, keyword: str, value: object, known: Collection[str]) -> str:
-    advice = keyword_advice(keyword, value, known)
+def unknown_keyword(what: str, keyword: str, known: Collection[str]) -> str:
+    advice = keyword_advice(keyword, known)
     return f"Unknown {what} {keyword!r}. {advice}" if advice else unknown(what, keyword, known)
 
 
@@ -105,9 +105,9 @@ def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        for keyword, value in kwargs.items():
+        for keyword in kwargs:
             if keyword not in known:
-                raise UnknownKeywordError(unknown_keyword("keyword", keyword, value, known))
+                raise UnknownKeywordError(unknown_keyword("keyword", keyword, known))
         return function(*args, **kwargs)
 
     return checked

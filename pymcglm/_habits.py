@@ -12,10 +12,10 @@ _FAMILIES = {
     "tweedie": "link='log', variance='tweedie', power='estimate'",
     "gaussian|normal": "link='identity', variance='constant', which are the defaults",
 }
-_GROUPS = "Write structure=Identity() + RandomEffects('id'), with slopes='x' for random slopes."
+_GROUPS = "Add (1 | id) or (x | id) to the formula, or RandomEffects('id') to the structure."
 _CORRELATION = (
-    "Write a structure: Identity() + RandomEffects('id') is exchangeable, and "
-    "Identity() + Unstructured('id', 'visit') is unstructured."
+    "Add it to the formula: cs(visit | id) is exchangeable, as is Identity() + "
+    "RandomEffects('id'), and there are also ar1, toep and us."
 )
 _ROBUST = "Fit first, and then call fit.with_cov('cr2', cluster='id')."
 # Their keywords; the keyword of ours that shows that the advice applies; and the advice.
@@ -47,15 +47,12 @@ _CHOICES = {
         "^satter.*": "Write 'kr', or give test='F' for the df without the adjusted covariance.",
         "^(iid|naive|nonrobust)$": "Write 'model'.",
     },
+    "family": {f"(?:{name})": f"Write {ours}." for name, ours in _FAMILIES.items()},
     "variance": {f"^(quasi)?({name})$": f"Write {ours}." for name, ours in _FAMILIES.items()},
 }
 
 
-def keyword_advice(keyword: str, value: object, known: Collection[str]) -> str | None:
-    if keyword == "family" and "variance" in known:
-        name = (value if isinstance(value, str) else type(value).__name__).lower()
-        ours = next((own for sign, own in _FAMILIES.items() if re.search(sign, name)), None)
-        return f"A McGLM has a link and a variance: write {ours or _FAMILIES['poisson'] + ', say'}."
+def keyword_advice(keyword: str, known: Collection[str]) -> str | None:
     applies = (
         text for theirs, ours, text in _KEYWORDS if keyword in theirs.split() and ours in known
     )

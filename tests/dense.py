@@ -22,10 +22,21 @@ POWERS = {"constant": 0, "binomialPQ": 2}
 
 
 @dataclass
+class Curved:
+    """An Omega that is not linear in its parameters, and some valid ones."""
+
+    omega: object
+    example: list
+
+    def __len__(self):
+        return len(self.example)
+
+
+@dataclass
 class DenseResponse:
     y: np.ndarray
     x: np.ndarray
-    z: list
+    z: list  # or a Curved
     link: str = "identity"
     variance: str = "constant"
     covariance: str = "identity"
@@ -46,7 +57,11 @@ class DenseResponse:
         else:
             v = np.ones_like(mu) if self.variance == "constant" else mu**p
         added = {"poisson_tweedie": mu, "geom_tweedie": mu**2}.get(self.variance, 0 * mu)
-        omega = OMEGAS[self.covariance](np.tensordot(rest[self.free_powers :], self.z, 1))
+        taus = rest[self.free_powers :]
+        if isinstance(self.z, Curved):
+            omega = self.z.omega(*taus)
+        else:
+            omega = OMEGAS[self.covariance](np.tensordot(taus, self.z, 1))
         sigma = np.diag(added) + np.sqrt(np.outer(v, v)) * omega
         if self.covariance == "inverse" and not added.any():
             return mu, np.linalg.inv(np.linalg.cholesky(np.linalg.inv(sigma)).T)

@@ -5,11 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymcglm import Heteroscedastic, Identity, Known, MovingAverage, RandomEffects, Response
-from tests.dense import MEANS, DenseResponse
+from pymcglm import (
+    AR1,
+    Heteroscedastic,
+    Identity,
+    Known,
+    Matern,
+    MovingAverage,
+    RandomEffects,
+    Response,
+)
+from pymcglm.structures.visits import Visits
+from tests.dense import MEANS, Curved, DenseResponse
 
 PROPORTION_LINKS = ["logit", "probit", "cauchit", "cloglog", "loglog"]
 INTERCEPTS = {"identity": 6.0, "log": 1.5, "sqrt": 2.5, "inverse": 0.5, "1/mu^2": 0.5}
+CURVED = ["ar1", "field", "sum", "ar1h", "csh", "toeph"]
 VARIANCES = ["constant", "tweedie", "poisson_tweedie", "geom_tweedie", "binomialP", "binomialPQ"]
 
 
@@ -40,7 +51,39 @@ def _structure(rng, data, kind):
             [unit, same, noise + noise.T],
         ),
     }
+    if kind in CURVED:
+        return _curved(kind, same, t, u, data["o"].to_numpy())
     return options[kind or rng.choice(list(options))]
+
+
+def _curved(kind, same, t, u, o):
+    unit, lag, last = np.eye(len(t)), abs(t[:, None] - t), t.max() + 1
+    apart, spreads = np.hypot(u[:, None] - u, o[:, None] - o), list(np.linspace(0.8, 1.3, last))
+
+    def scaled(correlation):
+        def omega(*values):
+            deviations = np.sqrt(values[:last])[t]
+            return same * np.outer(deviations, deviations) * correlation(*values[last:])
+
+        return omega
+
+    def smooth(nugget, tau, reach):
+        return nugget * unit + tau * (1 + apart / reach) * np.exp(-apart / reach)
+
+    def three(a, tau, phi, b, c, reach):
+        return a * unit + same * (tau * phi ** abs(u[:, None] - u) + b + c * np.exp(-apart / reach))
+
+    many = Identity() + AR1("g", "u") + RandomEffects("g") + Matern(["u", "o"], "g")
+    lags = [0.3, 0.2, 0.1, 0.05][: last - 1]
+    structure, omega, example = {
+        "ar1": (AR1("g", "t"), lambda tau, phi: tau * same * phi**lag, [1.2, -0.4]),
+        "field": (Identity() + Matern(["u", "o"], smoothness=1.5), smooth, [0.7, 0.5, 0.3]),
+        "sum": (many, three, [0.5, 0.4, 0.3, 0.1, 0.3, 0.6]),
+        "ar1h": (Visits("ar1h", "t", "g"), scaled(lambda phi: phi**lag), [*spreads, 0.5]),
+        "csh": (Visits("csh", "t", "g"), scaled(lambda phi: phi ** (lag > 0)), [*spreads, 0.4]),
+        "toeph": (Visits("toeph", "t", "g"), scaled(lambda *p: np.r_[1, p][lag]), spreads + lags),
+    }[kind]
+    return structure, Curved(omega, example)
 
 
 def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, free_power=True):
@@ -64,6 +107,7 @@ def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, f
         offset = 0.05 * data["o"].to_numpy() * (rng.random() < 0.5)
         power = "estimate" if rng.random() < 0.5 and free_power else float(rng.choice([1, 1.5]))
         terms, z = _structure(rng, data, structure)
+        covariance = "identity" if isinstance(z, Curved) else covariance
         trials = data["size"].to_numpy() if binomial else 1.0
         mu = MEANS[link](x @ beta + offset)
         shock = np.exp(0.3 * rng.normal(size=groups)[data["g"]]) * rng.gamma(8, 1 / 8, n)
@@ -88,8 +132,10 @@ def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, f
         dense.append(own)
         betas.append(beta)
         taus = [1.0, *rng.uniform(0.1, 0.3, len(z) - 1) / sizes[1]]
+        taus = z.example if isinstance(z, Curved) else taus
         rests.append([*rng.uniform(0.8, 1.6, own.free_powers), *taus])
     rho = rng.uniform(-0.4, 0.4, len(ours) * (len(ours) - 1) // 2)
     weights = rng.uniform(0.7, 2, groups)[data["g"]] if rng.random() < 0.4 else None
+    weights = None if structure == "field" else weights  # it is one block
     weights = None if weights is None else weights / weights.mean()
     return RandomModel(data, ours, dense, np.concatenate([*betas, rho, *rests]), weights)

@@ -6,18 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import pymcglm as pm
 from pymcglm import rcompat
 from pymcglm.rcompat.bridge import RSession
 from pymcglm.rcompat.for_r import starts_for_r
-from validation import catalogue, our_mcglm, simulated
+from validation import catalogue, designs, our_mcglm, simulated
 from validation.awkward import awkward_fits
 from validation.kenward_roger import check_kenward_roger
 from validation.outcomes import Outcome, compare_results, not_run
 from validation.peers import check_peers
+from validation.r_data import package_data
 from validation.recorded import check_likelihood, check_mcglm
 from validation.saved import Case, write_case
 
@@ -26,18 +26,6 @@ REFERENCE_VERSION = "0.8.0"
 
 def start_r(*more: str) -> RSession:
     return RSession((Path(__file__).parent / "r_side.R").read_text(encoding="utf-8"), *more)
-
-
-def _package_data(session: RSession, source: str) -> pd.DataFrame:
-    package, name = source.split("::")
-    return pd.DataFrame(
-        {
-            name: pd.Categorical.from_codes(np.array(own["values"], int) - 1, own["levels"])
-            if own["levels"]
-            else own["values"]
-            for name, own in session.call("package_data", name, package).items()
-        }
-    )
 
 
 def _run_mcglm(
@@ -98,7 +86,8 @@ def _crosschecks() -> Iterator[Outcome]:
 
 
 def run_live(seeds: int) -> Iterator[Outcome]:
-    session = start_r()
+    session = start_r(designs.R_SOURCE)
+    yield from designs.check_designs(session)
     yield from check_peers(session, seeds)
     yield from check_kenward_roger(session, seeds)
     cases: dict[str, tuple[Case, Any]] = {}
@@ -115,7 +104,7 @@ def run_live(seeds: int) -> Iterator[Outcome]:
             continue
         if data is None:
             data = (
-                _package_data(session, case["data"]) if package else catalogue.DATA[case["data"]]()
+                package_data(session, case["data"]) if package else catalogue.DATA[case["data"]]()
             )
         yield _run_mcglm(session, f"mcglm/{name}", case, data)[0]
     yield _completing_data(session)

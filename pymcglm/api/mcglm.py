@@ -23,6 +23,7 @@ def mcglm(
     responses: str | Response | Sequence[str | Response],
     data: Any,
     *,
+    family: Any = None,
     link: str | None = None,
     variance: str | None = None,
     power: Power = None,
@@ -49,7 +50,7 @@ def mcglm(
         R formulas. ``"cbind(y1, y2) ~ x"`` gives one right-hand side to several responses.
     data : pandas, polars or Dask DataFrame
         A row that is incomplete for any response is dropped for all, and counted.
-    link, variance, power, covariance, structure, offset, trials, contrasts
+    family, link, variance, power, covariance, structure, offset, trials, contrasts
         The defaults for every response; see `Response`.
     weights : str or array of shape (n,), optional
         Sampling weights, which multiply each block's estimating functions and must be constant
@@ -86,8 +87,8 @@ def mcglm(
     >>> fit.converged, fit.manova().frame["df"].tolist()
     (True, [2])
     """
-    defaults = Response("", link, variance, power, covariance, structure, offset, trials, contrasts)
-    filled = with_defaults(responses, defaults)
+    shared = link, variance, power, covariance, structure, offset, trials, contrasts, family
+    filled = with_defaults(responses, Response("", *shared))
     batched = prepared(filled, data, weights, functions, correct, convention, fixed)
     result = as_result(fit_batched(batched, Control(start, tol, max_iter), progress, "ours"))
     warn_of_lookalikes(batched.statement, batched.model, batched.total)

@@ -10,11 +10,11 @@ import pandas as pd
 
 from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, unknown
-from pymcglm.design.functions import FUNCTIONS, State
+from pymcglm.design.functions import FUNCTIONS, PROPORTION, State
 from pymcglm.design.functions.factors import remember_levels
 from pymcglm.design.functions.format1 import FORMAT_1
 from pymcglm.design.spellings import function_advice
-from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, parse, walk
+from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call, parse, walk
 from pymcglm.design.table import get_series, read_column
 from pymcglm.design.values import (
     FALSE,
@@ -238,7 +238,8 @@ def _check_known(call: Call, own: UserFunctions) -> None:
 def _may_be_missing(node: Node) -> bool:
     """Supplied values may have gaps, and an expression may ask for NA."""
     parts = walk(node)
-    return isinstance(node, Name) or any(getattr(part, "text", "") == "NA" for part in parts)
+    asks = is_call(node, PROPORTION) or any(getattr(part, "text", "") == "NA" for part in parts)
+    return isinstance(node, Name) or asks
 
 
 def _quote_contrast(call: Call) -> Call:

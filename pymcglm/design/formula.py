@@ -104,8 +104,8 @@ class _Expander:
                     raise InputError("An offset cannot be subtracted. Write offset(-x) instead.")
                 self.offsets[deparse(inner)] = inner
                 return []
-            case "|", (left, group):
-                advice = bar_advice(left, group)
+            case "|" | "||", (left, group):
+                advice = bar_advice(left, group, in_formula=True)
                 raise InputError(f"'{deparse(node)}' is not a term of the mean. {advice}")
             case "~", _:
                 raise InputError("A formula can have only one '~'.")

@@ -14,7 +14,7 @@ from pymcglm.design.contrasts import Contrasts, coding
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
 from pymcglm.design.syntax import Name, Node, deparse
-from pymcglm.design.values import Basis, Factor, Logical, Value, as_factor, as_numbers
+from pymcglm.design.values import Basis, Factor, Logical, Value, as_factor, as_numbers, is_dates
 
 INTERCEPT = "(Intercept)"
 MAX_COLUMNS = 10_000
@@ -172,6 +172,11 @@ def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Con
     if isinstance(value, Basis):
         suffixes = value.suffixes if len(value.suffixes) > 1 else ("",)
         return Variable(node, label, suffixes, spans_constant=bool(value.spans_constant))
+    if is_dates(value):
+        raise InputError(
+            f"'{label}' holds dates. Write factor({label}) for an effect of each, or "
+            f"as.numeric({label}) for a trend in days."
+        )
     if not isinstance(value, Factor | Logical):
         return Variable(node, label)
     factor = as_factor(value)

@@ -2,7 +2,8 @@
 
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call
 
-_GROUPED = "Write structure=Identity() + RandomEffects('{0}')."
+_GROUPED = "In mcglm, write + (1 | {0}), which is Identity() + RandomEffects('{0}')."
+_RESIDUAL = "In mcglm, a covariance over visits is a term by itself: y ~ x + us(visit | id)."
 _SPLINE = "Write a spline as ns({0}, df = 4) or bs({0}, df = 5)."
 _SEVERAL = "Fit each model by itself, and set them side by side with compare()."
 _LAGGED = "Compute it as a column first, with data.groupby(...)[...].shift() or .diff()."
@@ -18,6 +19,10 @@ _ADVICE = {
     "Q": "Put a column's name in backticks: `{0}`.",
     "center": "Write scale({0}, scale = FALSE).",
     "standardize": "Write scale({0}).",
+    "||": "Write a logical 'or' as |.",
+    "sp_exp": "Write structure=Matern('time', group='id'), or list several coordinates.",
+    **dict.fromkeys(["ad", "adh"], "There is no antedependence. Try ar1h, toeph or us."),
+    **dict.fromkeys(["us", "ar1", "ar1h", "cs", "csh", "toep", "toeph"], _RESIDUAL),
     "offset": "An offset is a term by itself: y ~ x + offset({0}).",
     **dict.fromkeys(["s", "te", "cr", "cc", "rcs"], _SPLINE),
     **dict.fromkeys(["sw", "sw0", "csw", "csw0"], _SEVERAL),
@@ -56,10 +61,16 @@ def _contrast_advice(factor: str, coding: Node, keywords: dict[str, Node]) -> st
     return None
 
 
-def bar_advice(left: Node, group: Node) -> str:
+def bar_advice(left: Node, group: Node, *, in_formula: bool = False) -> str:
     """For lme4's (x | id), nlme's ~ 1 | id, and pyfixest's y ~ x | firm."""
     if is_call(group, "+", "^"):
         return "Write fixed effects as terms: y ~ x + factor(a) + factor(b)."
+    if in_formula:
+        return (
+            f"In mcglm, add random effects as + ({deparse(left)} | {deparse(group)}), in "
+            "parentheses, or with RandomEffects. Write fixed ones as + factor(group), and a "
+            "logical 'or' inside I()."
+        )
     slopes = "" if isinstance(left, Constant) else f", slopes={deparse(left)!r}"
     return (
         f"Write random effects as structure=Identity() + RandomEffects({deparse(group)!r}{slopes})"

@@ -37,7 +37,7 @@ Node = Name | Constant | Call
 
 _INFIX = {
     "~": 1,
-    **dict.fromkeys(["|"], 2),
+    **dict.fromkeys(["|", "||"], 2),
     **dict.fromkeys(["&"], 3),
     **dict.fromkeys(["==", "!=", "<", ">", "<=", ">="], 5),
     **dict.fromkeys(["+", "-"], 6),
@@ -64,15 +64,13 @@ _TOKEN = re.compile(
     |(?P<name>{_PLAIN_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>%in%|%%|%/%|\*\*|[=!<>]=|[-+*/^:~|&!<>(),=])
+    |(?P<symbol>%in%|%%|%/%|\*\*|\|\||[=!<>]=|[-+*/^:~|&!<>(),=])
     )""",
     re.VERBOSE,
 )
 # Signs of a formula written for another package, and how we write it.
 _FOREIGN = {
     r"\w\$\w|\w\[+['\"]": "Name each column alone, as in 'y ~ x'; the table is the next argument.",
-    r"\|\|": "Write (x || id) as structure=Identity() + RandomEffects('id', slopes='x', "
-    "correlated=False), and a logical 'or' as |.",
     r"&&|\b(and|or|not)\b": "Write 'and', 'or' and 'not' as &, | and !.",
     r"\w::\w": "Leave the package's name out: ns(x, 3).",
     r"[=,(]\s*\[": "Write a list as c(1, 2, 3).",

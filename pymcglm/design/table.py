@@ -90,11 +90,25 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
         return series.to_numpy(dtype=np.int64)
     if content in _NUMBERS or series.isna().all():
         return series.to_numpy(dtype=float, na_value=np.nan)
-    if content.startswith(("date", "time", "period")):
+    if content.startswith(("date", "period")):
+        return _dates(series, name)
+    if content.startswith("time"):
         raise InputError(
-            f"Column '{name}' holds dates or times. Convert it to a number, such as days since "
-            "the start, or to a categorical."
+            f"Column '{name}' holds durations, or times of day. Convert it to a number in the unit "
+            "that you want, or to a categorical."
         )
     kinds = {type(value).__name__: value for value in series.dropna()}
     examples = " and ".join(f"{value!r} ({kind})" for kind, value in kinds.items())
     raise InputError(f"Column '{name}' must hold numbers or text, but holds {examples}.")
+
+
+def _dates(series: pd.Series, name: str) -> np.ndarray:
+    try:
+        periods = isinstance(series.dtype, pd.PeriodDtype)
+        dates = pd.DatetimeIndex(series.dt.to_timestamp() if periods else series.to_numpy())
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot read the dates in column '{name}': {error}") from None
+    # Days stay whole when the clocks change, and hours stay an hour apart.
+    local = dates.tz_localize(None)
+    whole_days = (local.dropna() == local.dropna().normalize()).all()
+    return (local if whole_days or dates.tz is None else dates.tz_convert(None)).to_numpy("M8[us]")

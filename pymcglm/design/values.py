@@ -63,7 +63,7 @@ class Basis:
     spans_constant: bool = False  # so its last column is left out, where a factor would lose one
 
 
-Value = np.ndarray | Logical | Factor | Basis
+Value = np.ndarray | Logical | Factor | Basis  # an array may hold dates
 
 TRUE, FALSE = Logical(np.asarray(1.0)), Logical(np.asarray(0.0))
 _ROUND_INTEGER = re.compile(r"-?[1-9]\d{0,14}0{4,}")
@@ -130,10 +130,19 @@ def as_factor(value: Value) -> Factor:
     if isinstance(value, Basis):
         raise InputError("a factor needs one column, not several")
     codes, distinct = pd.factorize(np.atleast_1d(value), sort=True)
+    if is_dates(value):  # a label must not depend on which other dates are present
+        return Factor(
+            codes, tuple(str(pd.Timestamp(d)).removesuffix(" 00:00:00") for d in distinct)
+        )
     return factor_from_codes(codes, list(distinct))
 
 
+def is_dates(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "M"
+
+
 def as_numbers(value: Value) -> Floats:
+    """A date is its days since 1970, as in R."""
     if isinstance(value, Factor):
         example = f" (such as '{value.levels[0]}')" if value.levels else ""
         raise InputError(f"it needs numbers, but was given text or a factor{example}")
@@ -141,6 +150,8 @@ def as_numbers(value: Value) -> Floats:
         if len(value.suffixes) > 1:
             raise InputError("it needs one column, but was given several")
         return value.values[:, 0]
+    if is_dates(value):
+        return (np.asarray(value) - np.datetime64(0, "us")) / np.timedelta64(1, "D")
     return np.asarray(value.values if isinstance(value, Logical) else value, dtype=float)
 
 
@@ -148,6 +159,8 @@ def as_array(value: Value) -> Floats:
     """Its numbers, or a factor's codes."""
     if isinstance(value, Factor):
         return value.codes
+    if is_dates(value):
+        return as_numbers(value)
     return value if isinstance(value, np.ndarray) else value.values
 
 

@@ -23,7 +23,10 @@ from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
 from pymcglm.partitioned.workers import OnWorkers
 from pymcglm.structures.base import Structure
-from pymcglm.structures.serial import MAX_OCCASIONS, MovingAverage, RandomWalk, Unstructured
+from pymcglm.structures.fading import AR1
+from pymcglm.structures.serial import MovingAverage, RandomWalk, Unstructured
+from pymcglm.structures.times import MAX_OCCASIONS, coordinate, gaps_within
+from pymcglm.structures.visits import Visits
 
 _ORDINARY_ROWS = 2_000
 _ROWS_PER_CELL = 8
@@ -132,11 +135,15 @@ def _telling_groups(
     groups = pd.factorize(hashes(key, evaluator)[rows])[0]
     sizes = np.bincount(groups)[groups]
     yield np.array([sizes.argmin(), sizes.argmax()])
-    if isinstance(term, Unstructured):
+    if isinstance(term, Unstructured | Visits):
         yield from _each_pair_of_occasions(groups, term._occasions(evaluator, rows, groups).codes)
+    elif isinstance(term, AR1):
+        times = coordinate(evaluator.node(term.time), evaluator, rows)
+        gaps, order = gaps_within(groups, times), np.lexsort((times, groups))[:-1]
+        # A fractional gap, and an odd one, decide whether phi may be negative.
+        yield from (order[np.nan_to_num(gaps) % step != 0][:1] for step in (1, 2))
     elif isinstance(term, MovingAverage | RandomWalk):
-        value = evaluator.finite(evaluator.node(term.time), rows)
-        times = value.codes.astype(float) if isinstance(value, Factor) else as_numbers(value)
+        times = coordinate(evaluator.node(term.time), evaluator, rows)
         order = np.lexsort((times, groups))
         groups, times = groups[order], times[order]
         for lag in range(1, min(int(term.order) + 1, len(rows))):

@@ -66,7 +66,7 @@ def coef(
             "Estimates": tidy["estimate"],
             "Std.error": tidy["std_error"],
             "Parameters": tidy["code"],
-            "Type": tidy["kind"].map(_TYPES),
+            "Type": tidy["kind"].map(_TYPES).fillna("tau"),
             "Response": tidy["response"].map({name: r + 1.0 for r, name in enumerate(names)}),
         }
     )
@@ -136,6 +136,7 @@ def summary(
     for section in sections:
         check_choice("section", section, [*parts.values(), "Correlation"])
     result: dict[str, Any] = {}
+    kinds = tidy["kind"].replace(["phi", "range"], "tau")
     text = list(object._estimates.warnings)
     for r, outcome in enumerate(object._fitted.batched.model.outcomes, start=1):
         form, tables = outcome.form, {}
@@ -144,7 +145,7 @@ def summary(
             f"{form.variance.name}\nCovariance function: {form.covariance.name}"
         )
         for kind, section in parts.items():
-            own = (tidy["response"] == outcome.name) & (tidy["kind"] == kind)
+            own = (tidy["response"] == outcome.name) & (kinds == kind)
             if own.any():
                 labels = tidy["term"][own] if kind == "beta" else range(1, own.sum() + 1)
                 key = {"beta": "Regression", "power": "Power", "tau": "tau"}[kind]

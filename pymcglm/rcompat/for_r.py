@@ -18,12 +18,18 @@ from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.rcompat.fitting import initial_values
+from pymcglm.structures.kernels import kernel_terms
 
 
 def model_for_r(fit: McGLMResult, twin: McGLMResult) -> dict[str, Any]:
     """`twin` is the fit in R's convention, whose root R should find."""
     batched = fit._fitted.batched
     model, statement, frame = batched.model, batched.statement, batched.statement.frame
+    for outcome in (each for each in model.outcomes if any(kernel_terms(each.components))):
+        raise InputError(
+            f"R's mcglm has only known matrices, so it cannot fit {outcome.structure!r}. For a "
+            "Gaussian response, check it against nlme's gls."
+        )
     sides = [split_formula(response.formula) for response in statement.responses]
     rights = [_without_dot(right, nodes, frame.columns) for nodes, right in sides for _ in nodes]
     called = {node.function for right in rights for node in walk(right) if isinstance(node, Call)}

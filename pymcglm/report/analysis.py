@@ -127,8 +127,11 @@ class _Study:
     folder: Path
 
     def with_objects(self, settings: dict[str, Any]) -> dict[str, Any]:
+        objects = set(CLASSES)
+        if settings.get("kind", self.model.get("kind", "mcglm")) == "mcglm":
+            objects.remove("family")  # a GLM's, which mcglm reads itself
         return {
-            key: read_object(key, value, self.matrices) if key in CLASSES else value
+            key: read_object(key, value, self.matrices) if key in objects else value
             for key, value in settings.items()
         }
 

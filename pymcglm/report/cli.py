@@ -17,13 +17,14 @@ _EXAMPLES = """examples:
       --variance constant --variance tweedie --group block -o report.html
   pymcglm report analysis.toml -o report.html"""
 _FOR_EACH_FORMULA = {
+    "family": "gaussian, binomial, poisson, Gamma, inverse.gaussian: a link and a variance",
     "link": (
         "identity (default), log, logit, probit, cauchit, cloglog, loglog, sqrt, inverse, 1/mu^2"
     ),
     "variance": "constant (default), tweedie, poisson_tweedie, geom_tweedie, binomialP, binomialPQ",
     "power": "of the variance function: a number (default 1), or estimate",
     "trials": "the column of trials, for a proportion",
-    "structure": 'such as "Identity() + MovingAverage(subject, week)"',
+    "structure": 'such as "Identity() + AR1(subject, week)"',
     "covariance-link": "identity (default), inverse, expm",
 }
 _READING = {
@@ -64,7 +65,10 @@ def _parser() -> argparse.ArgumentParser:
         help="CSV, TSV, xlsx, Parquet, .rds or .RData; example:NAME; or an analysis in .toml",
     )
     report.add_argument(
-        "-f", "--formula", action="append", help="an R formula; one for each response"
+        "-f",
+        "--formula",
+        action="append",
+        help="an R formula, which may hold (1 | id) or us(visit | id); one for each response",
     )
     report.add_argument(
         "-o",

@@ -68,9 +68,9 @@ def checked_call(function: Callable[..., Any], where: str, /, *args: Any, **keyw
     """Call with what a file gave, and name a key that is unknown or absent."""
     signature = inspect.signature(function)
     known = [name for name in list(signature.parameters)[len(args) :] if name != "functions"]
-    for key, value in keywords.items():
+    for key in keywords:
         if key not in known:
-            raise InputError(unknown_keyword(f"key in {where}:", key, value, known))
+            raise InputError(unknown_keyword(f"key in {where}:", key, known))
     try:
         given = signature.bind(*args, **keywords).arguments
     except TypeError as error:

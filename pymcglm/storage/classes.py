@@ -12,6 +12,7 @@ from pymcglm.likelihood.fitted.lr_tables import LRTest
 from pymcglm.likelihood.model.bound import EXTREMES
 from pymcglm.simulation.power import PowerTable
 from pymcglm.structures.base import Description, Sum
+from pymcglm.structures.visits import Visits
 
 
 @functools.cache
@@ -20,7 +21,7 @@ def _classes() -> dict[str, type]:
     named = map(type, [*BY_NAME.values(), *EXTREMES.values()])
     tables = Table, Summary, TestResult, LRTest, PowerTable, Crosscheck
     listed = [*(each for each in public if issubclass(each, Description)), *named, *tables]
-    return {each.__name__: each for each in [*listed, Sum, Factor]}
+    return {each.__name__: each for each in [*listed, Sum, Visits, Factor]}
 
 
 def is_stored_class(cls: type) -> bool:

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymcglm._arrays import Floats, Ints
+from pymcglm.structures.kernels import marks
 from pymcglm.structures.matrices import Matrix
 
 # Equal blocks are set apart when that saves more arithmetic than another batch costs.
@@ -81,7 +82,7 @@ def _fingerprints(split: Partition, matrices: Sequence[Matrix]) -> np.ndarray:
     """A 64-bit hash of each block's matrices: u'Zv for fixed random u and v, mixed over Z."""
     left, right = np.random.default_rng(0).uniform(1, 2, (2, split.sizes.max()))[:, split.position]
     prints = np.zeros(len(split.sizes), np.uint64)
-    for matrix in matrices:
+    for matrix in (mark for each in matrices for mark in marks(each)):
         form = np.bincount(split.block, left * matrix.times(right))
         prints = pd.util.hash_array(prints ^ form.view(np.uint64))
     return prints

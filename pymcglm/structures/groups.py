@@ -81,9 +81,9 @@ def _check_wrapped(call: Call, text: str) -> None:
 
 def _not_a_group(call: Call, text: str) -> InputError:
     last = call.args[-1]
-    if call.function == "~" and isinstance(last, Call) and last.function == "|":
+    if call.function == "~" and isinstance(last, Call) and is_call(last, "|", "||"):
         call = last
-    if call.function == "|":
+    if is_call(call, "|", "||"):
         advice = bar_advice(*call.args)
     elif call.function == "~":
         advice = f"Leave out the '~': {deparse(last)!r}."

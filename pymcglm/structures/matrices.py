@@ -33,6 +33,7 @@ class Component:
     term: str
     name: str
     matrix: Matrix
+    kind: str = "tau"  # or "phi" or "range", in a nonlinear term: see kernels.py
 
 
 @dataclass(frozen=True)

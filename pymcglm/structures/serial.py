@@ -1,6 +1,5 @@
 """Structures from the times, or places, of the rows within each group."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -12,15 +11,25 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice, check_count, check_flag
 from pymcglm._memory import check_memory
 from pymcglm.design.evaluate import Evaluator
-from pymcglm.design.lookalikes import summands
-from pymcglm.design.syntax import Node, deparse
-from pymcglm.design.values import Factor, as_factor, as_numbers
+from pymcglm.design.syntax import Node
+from pymcglm.design.values import Factor, as_factor
 from pymcglm.structures.base import Structure, description
 from pymcglm.structures.blocks import blocks_by_size, from_labels
 from pymcglm.structures.groups import Group, group_codes, group_nodes
 from pymcglm.structures.matrices import Component, Diagonal, Sparse
+from pymcglm.structures.times import (
+    DIGITS,
+    coordinate,
+    doubts_of_axes,
+    doubts_of_time,
+    pair_covariances,
+    read_axes,
+    read_occasions,
+    refuse_repeats,
+    timeline,
+    used_occasions,
+)
 
-MAX_OCCASIONS = 60
 _NORMS = {"euclidean": 2, "maximum": np.inf, "manhattan": 1}
 
 
@@ -33,7 +42,7 @@ class MovingAverage(Structure):
     group : str or None
         The grouping column; None for a single series.
     time : str
-        A numeric column, or a categorical whose levels are one step apart.
+        Numbers, dates (in days), or a categorical whose levels are one step apart.
     order : int
         The lag. Add one term for each lag of a moving average.
     """
@@ -45,15 +54,17 @@ class MovingAverage(Structure):
     def __post_init__(self) -> None:
         check_count("order", self.order)
 
+    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
+        return doubts_of_time(self.time, evaluator)
+
     def _needs(self, evaluator: Evaluator) -> list[Node]:
         return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        groups, times = _timeline(self.group, self.time, evaluator, rows)
-        # Rounded, so that 1.1 - 0.1 is one step.
-        index = pd.MultiIndex.from_arrays([groups, np.round(times, 8)])
+        groups, times = timeline(self.group, self.time, evaluator, rows)
+        index = pd.MultiIndex.from_arrays([groups, np.round(times, DIGITS)])
         later = index.get_indexer(
-            pd.MultiIndex.from_arrays([groups, np.round(times + self.order, 8)])
+            pd.MultiIndex.from_arrays([groups, np.round(times + self.order, DIGITS)])
         )
         earlier = np.flatnonzero((later >= 0) & (times + self.order > times))
         if not len(earlier):
@@ -93,11 +104,14 @@ class RandomWalk(Structure):
         check_count("order", self.order)
         check_flag("proper", self.proper)
 
+    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
+        return doubts_of_time(self.time, evaluator)
+
     def _needs(self, evaluator: Evaluator) -> list[Node]:
         return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        groups, times = _timeline(self.group, self.time, evaluator, rows)
+        groups, times = timeline(self.group, self.time, evaluator, rows)
         if np.bincount(groups).max() <= self.order:
             raise InputError(f"{self!r} needs a group with more than {self.order} rows.")
         differences = _differences(groups, times, int(self.order))
@@ -133,26 +147,17 @@ class InverseDistance(Structure):
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, [*_NORMS, "canberra"])
 
-    def _axes(self, evaluator: Evaluator) -> list[Node]:
-        names = self.time if isinstance(self.time, list | tuple) else [self.time]
-        return [evaluator.node(name) for name in names]  # type: ignore[arg-type]
-
     def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
-        for axis in self._axes(evaluator):
-            if len(parts := list(map(deparse, summands(axis)))) > 1:  # nlme's form = ~ x + y
-                yield (
-                    f"'{deparse(axis)}' is one coordinate, the sum. For several, list them: "
-                    f"{parts!r}. For the sum, write I({deparse(axis)})."
-                )
+        return doubts_of_axes(read_axes(self.time, evaluator))
 
     def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), *self._axes(evaluator)]
+        return [*group_nodes(self.group, evaluator), *read_axes(self.time, evaluator)]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        axes = self._axes(evaluator)
+        axes = read_axes(self.time, evaluator)
         groups = group_codes(self.group, evaluator, rows)
-        places = np.array([_coordinate(axis, evaluator, rows) for axis in axes])
-        _refuse_repeats(groups, places, axes[0], evaluator, rows)
+        places = np.array([coordinate(axis, evaluator, rows) for axis in axes])
+        refuse_repeats(groups, places, axes[0], evaluator, rows)
         first, second = pairs_within(groups, repr(self))
         gaps = np.abs(places[:, first] - places[:, second])
         if self.metric == "canberra":
@@ -169,7 +174,7 @@ class InverseDistance(Structure):
 class Unstructured(Structure):
     """A covariance for each pair of occasions: 12, 13, ..., 23, ...
 
-    It has no variances. Add `Identity` for a common one, or
+    A pair that never meets has none. It has no variances. Add `Identity` for a common one, or
     ``Heteroscedastic("~ 0 + factor(time)")`` for one on each occasion.
 
     Parameters
@@ -189,34 +194,15 @@ class Unstructured(Structure):
 
     def _occasions(self, evaluator: Evaluator, rows: Ints, groups: Ints) -> Factor:
         if self.time is not None:
-            node = evaluator.node(self.time)
-            occasions = as_factor(evaluator.finite(node, rows))
-            _refuse_repeats(groups, occasions.codes[None], node, evaluator, rows)
-            return occasions
+            return read_occasions(evaluator.node(self.time), groups, evaluator, rows)
         # Counted over all the rows, so that a dropped one does not shift those after it.
         everyone = group_codes(self.group, evaluator, np.arange(len(evaluator.frame)))
         return as_factor(pd.Series(everyone).groupby(everyone).cumcount().to_numpy()[rows] + 1)
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         groups = group_codes(self.group, evaluator, rows)
-        occasions = self._occasions(evaluator, rows, groups)
-        occasions = occasions.with_levels(occasions.used_levels())
-        if not 2 <= len(occasions.levels) <= MAX_OCCASIONS:
-            raise InputError(
-                f"{self!r} needs from 2 to {MAX_OCCASIONS} occasions, but the data have "
-                f"{len(occasions.levels)}. Check the group and the time, or use another structure."
-            )
-        row_at = np.full((len(occasions.levels), groups.max() + 1), -1)
-        row_at[occasions.codes, groups] = np.arange(len(rows))
-        components = []
-        for (a, first), (b, second) in itertools.combinations(
-            zip(occasions.levels, row_at, strict=True), 2
-        ):
-            both = (first >= 0) & (second >= 0)
-            matrix = Sparse.from_pairs(first[both], second[both], 1.0, len(rows))
-            name = f"{self.time or 'occasion'} {a}, {b}"
-            components.append(Component("unstructured", name, matrix))
-        return components
+        occasions = used_occasions(self._occasions(evaluator, rows, groups), self)
+        return pair_covariances(groups, occasions, self.time or "occasion", self)
 
 
 def pairs_within(groups: Ints, owner: str) -> tuple[Ints, Ints]:
@@ -229,37 +215,6 @@ def pairs_within(groups: Ints, owner: str) -> tuple[Ints, Ints]:
     ]
     first, second = np.concatenate(pairs, axis=1)
     return first, second
-
-
-def _coordinate(node: Node, evaluator: Evaluator, rows: Ints) -> Floats:
-    value = evaluator.finite(node, rows)
-    if not isinstance(value, Factor):
-        return as_numbers(value)
-    if value.from_text:
-        raise InputError(
-            f"The time '{deparse(node)}' is text, which has no order. Make it a number, or a "
-            "categorical with its levels in the order of time."
-        )
-    return value.codes + 1.0
-
-
-def _timeline(group: Group, time: str, evaluator: Evaluator, rows: Ints) -> tuple[Ints, Floats]:
-    groups, node = group_codes(group, evaluator, rows), evaluator.node(time)
-    times = _coordinate(node, evaluator, rows)
-    _refuse_repeats(groups, np.round(times, 8)[None], node, evaluator, rows)
-    return groups, times
-
-
-def _refuse_repeats(
-    groups: Ints, places: Floats | Ints, node: Node, evaluator: Evaluator, rows: Ints
-) -> None:
-    repeated = pd.DataFrame(dict(enumerate([groups, *places]))).duplicated().to_numpy()
-    evaluator.refuse(
-        node,
-        rows[repeated],
-        "is repeated within a group",
-        "A group can have one row at each time: check the grouping column, or remove duplicates.",
-    )
 
 
 def _differences(groups: Ints, times: Floats, order: int) -> sparse.csr_array:

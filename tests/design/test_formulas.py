@@ -94,7 +94,7 @@ def test_nullable_columns(data):
         ("y ~ my dose", "backticks"),
         ("y ~ x +", "ends too early"),
         ("~ x", "needs a response"),
-        ("y ~ x + (1 | a)", "RandomEffects"),
+        ("y ~ x | a", "RandomEffects"),
         ("y ~ 2 * x", "inside I"),
         ("y ~ log(a)", "needs numbers"),
         ("y ~ log(x)", "'log\\(x\\)' is undefined in"),

@@ -88,8 +88,6 @@ def test_the_formulas_of_structures_and_dispersions_warn_too(trial):
         ("level ~ C(arm, levels=['Drug'])", r"c\(1, 2, 3\)"),
         ("d$level ~ d$x", "each column alone"),
         ("d['level'] ~ x", "each column alone"),
-        ("level ~ x + (x | subject)", r"RandomEffects\('subject', slopes='x'\)"),
-        ("level ~ x + (x || subject)", "correlated=False"),
         ("level ~ x | subject", r"factor\(group\)"),
         ("level ~ x | subject + time", r"factor\(a\) \+ factor\(b\)"),
         ("level ~ C(arm, Treatment(1))", 'ref = "level"'),
@@ -112,8 +110,6 @@ def test_a_foreign_formula_is_refused_with_our_spelling(formula, advice, trial):
 @pytest.mark.parametrize(
     ("keywords", "advice"),
     [
-        ({"family": "poisson"}, "link='log', variance='tweedie'"),
-        ({"family": sm.families.Binomial()}, "link='logit', variance='binomialP'"),
         ({"family": sm.families.NegativeBinomial(alpha=1)}, "poisson_tweedie"),
         ({"variance": "quasipoisson"}, "link='log', variance='tweedie'"),
         ({"structure": pm.Heteroscedastic("~ 1 | arm")}, r"0 \+ factor\(arm\)"),

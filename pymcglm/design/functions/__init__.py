@@ -3,6 +3,7 @@
 from pymcglm.design.functions.arguments import Function
 from pymcglm.design.functions.arguments import State as State
 from pymcglm.design.functions.arithmetic import ARITHMETIC, SUMMARIES
+from pymcglm.design.functions.arithmetic import PROPORTION as PROPORTION
 from pymcglm.design.functions.bases import BASES
 from pymcglm.design.functions.factors import FACTORS
 from pymcglm.design.functions.logic import LOGIC

@@ -13,6 +13,7 @@ from pymcglm.design.functions.arguments import Function, State, check_lengths, f
 from pymcglm.design.values import Value, as_numbers, is_missing
 
 _LONGEST_SEQUENCE = 1e6
+PROPORTION = "proportion"  # what a binomial family makes of cbind(successes, failures)
 
 
 def numeric(function: Callable[..., Any], arity: int = 1) -> Function:
@@ -65,6 +66,13 @@ def _log(state: State, x: Value, base: Value | None = None) -> Value:
     # The quotient of two logarithms would make log(1000, 10) less than 3.
     exact = [np.log10(values), np.log2(values)]
     return np.select([bases == 10, bases == 2], exact, np.log(values) / np.log(bases))
+
+
+def _proportion(successes: Floats, failures: Floats) -> Floats:
+    """Missing where there are no trials: glm gives such a row no weight."""
+    if (np.fmin(successes, failures) < 0).any():
+        raise InputError("a count of successes or of failures is negative")
+    return successes / (successes + failures)
 
 
 def _round(state: State, x: Value, digits: Value | None = None) -> Value:
@@ -155,4 +163,5 @@ ARITHMETIC: dict[str, Function] = {
     "seq": _sequence,
     "log": _log,
     "round": _round,
+    PROPORTION: numeric(_proportion, 2),
 }

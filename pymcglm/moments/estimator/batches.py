@@ -15,6 +15,7 @@ from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
 from pymcglm.structures.effects import on_stand_ins, stand_in
+from pymcglm.structures.kernels import Kernel, kernel_terms, linear_positions
 
 _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
@@ -28,6 +29,18 @@ class ResponseBatch:
     offset: Floats | None
     trials: Floats | None
     matrices: Floats  # (D, m, m, B), or (D, m, m, 1) when the blocks share them
+    kernels: Sequence[Kernel] = ()  # the nonlinear terms, whose parameters have no matrix
+
+    def predictor(self, tau: Floats) -> tuple[Floats, list[Floats]]:
+        """h(Omega) = sum_d tau_d Z_d + the kernels; and its derivative in each parameter."""
+        linear = np.ones(len(tau), bool)
+        for kernel in self.kernels:
+            linear[kernel.where] = False
+        total, slopes = np.einsum("d,dijb->ijb", tau[linear], self.matrices), list(self.matrices)
+        for kernel in self.kernels:
+            own, slopes[kernel.where.start : kernel.where.start] = kernel.at(tau)
+            total = total + own
+        return total, slopes
 
 
 @dataclass(frozen=True)
@@ -66,10 +79,12 @@ def make_batches(
     plans = [_plan(each, shares_all, eigenvalues is not None) for each in sets]
     _check_size(plans, outcomes, crossed)
     built: dict[int, tuple[list[Floats], Floats]] = {}
+    kernels: dict[int, list[list[Kernel]]] = {}
     for r, outcome in enumerate(outcomes):
         if id(outcome.components) not in built:
             given = None if transforms is None else transforms[r]
             built[id(outcome.components)] = _matrices(outcome, model, plans, eigenvalues, given)
+            kernels[id(outcome.components)] = _kernels(outcome, plans)
     bases = {id(outcome.mean.basis): outcome.mean.basis for outcome in outcomes}
     batches: list[Batch] = []
     for rows, space in ((rows, plan.space) for plan in plans for rows in plan.chunks):
@@ -81,6 +96,7 @@ def make_batches(
                 _take(outcome.mean.offset, rows),
                 _take(outcome.trials, rows),
                 built[id(outcome.components)][0][len(batches)],
+                kernels[id(outcome.components)][len(batches)],
             )
             for outcome in outcomes
         ]
@@ -95,9 +111,9 @@ def _take(values: Floats | None, rows: Ints) -> Floats | None:
 def _exchangeable_forms(model: BoundModel) -> Floats | None:
     """One response's sums are the same for any square root of its covariance, so a random
     intercept can use the symmetric one, which two numbers describe."""
-    if model.blocks.sizes.max() < LOW_RANK_FROM:
-        return None
     parts = model.outcomes[0].components
+    if model.blocks.sizes.max() < LOW_RANK_FROM or any(kernel_terms(parts)):
+        return None
     forms = [exchangeable_form(model.blocks, stand_in(part.matrix)) for part in parts]
     return None if any(form is None for form in forms) else np.array(forms)
 
@@ -129,6 +145,19 @@ def _check_size(plans: Sequence[_Plan], outcomes: Sequence[BoundResponse], cross
     )
 
 
+def _kernels(outcome: BoundResponse, plans: Sequence[_Plan]) -> list[list[Kernel]]:
+    """The nonlinear terms on each chunk."""
+
+    def on(rows: Ints) -> list[Kernel]:
+        return [places.on(rows, first) for first, places in kernel_terms(outcome.components)]
+
+    chunks: list[list[Kernel]] = []
+    for plan in plans:
+        equal = plan.blocks.equal
+        chunks += [on(plan.chunks[0][:, :1])] * len(plan.chunks) if equal else map(on, plan.chunks)
+    return chunks
+
+
 def _matrices(
     outcome: BoundResponse,
     model: BoundModel,
@@ -137,8 +166,12 @@ def _matrices(
     transform: Floats | None,
 ) -> tuple[list[Floats], Floats]:
     """The working matrices of each chunk, and their transform."""
-    count, split = len(outcome.components), model.blocks
-    matrices = [part.matrix for part in outcome.components]
+    linear, whole = linear_positions(outcome.components), np.eye(len(outcome.components))
+    if not linear:
+        empty = (np.zeros((0, len(rows), len(rows), 1)) for plan in plans for rows in plan.chunks)
+        return list(empty), whole
+    parts, among = [outcome.components[k] for k in linear], np.ix_(linear, linear)
+    count, split, matrices = len(parts), model.blocks, [part.matrix for part in parts]
 
     def build(rows: Ints, space: DenseSpace) -> Floats:
         if eigenvalues is not None and isinstance(space, ExchangeableSpace):
@@ -159,14 +192,15 @@ def _matrices(
             stacked = np.vstack([factor, entries[entries.any(axis=1)]])
             factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     if transform is None:
-        if found := dependencies(factor, [part.name for part in outcome.components]):
+        if found := dependencies(factor, [part.name for part in parts]):
             raise InputError(
                 f"In the structure of '{outcome.name}', one matrix repeats others: "
                 f"{describe_dependencies(found, 'is zero on the complete rows')}. Remove it."
             )
         factor = np.asarray(np.linalg.qr(factor @ on_stand_ins(matrices, np.eye(count)), mode="r"))
         positive = factor * np.sign(np.diag(factor))[:, None]
-        transform = invert_triangular(positive) * np.sqrt(len(model.rows))
-    mixing = on_stand_ins(matrices, transform)
+        whole[among] = invert_triangular(positive) * np.sqrt(len(model.rows))
+        transform = whole
+    mixing = on_stand_ins(matrices, transform[among])
     working = [[np.tensordot(mixing.T, stack, 1)] * uses for stack, uses in distinct]
     return [stack for repeated in working for stack in repeated], transform

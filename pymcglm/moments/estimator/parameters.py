@@ -5,6 +5,7 @@ The solver works with coefficients of orthonormal bases, and with a tau that mul
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +29,9 @@ class Slot:
     beta_transform: Floats
     tau_transform: Floats
     log_centres: Floats  # of the variance's bases; zero unless the power is estimated
+    scales: (
+        Floats  # for each of `tau`, 1; or 0 for a phi or a range, which has no units of variance
+    )
 
     @property
     def dispersion(self) -> slice:
@@ -36,8 +40,9 @@ class Slot:
     def powers(self, theta: Floats) -> Floats:
         return theta[self.power] if self.form.fixed_power is None else self.form.fixed_power
 
-    def tau_scale(self, theta: Floats) -> float:
-        return float(np.exp(-self.form.covariance.degree * self.log_centres @ self.powers(theta)))
+    def tau_scale(self, theta: Floats) -> Floats:
+        exponent = -self.form.covariance.degree * self.log_centres @ self.powers(theta)
+        return np.exp(exponent * self.scales)
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ class Layout:
             jacobian[slot.tau, slot.tau] = slot.tau_transform * slot.tau_scale(working)
             if slot.form.fixed_power is None:
                 rate = -slot.form.covariance.degree * slot.log_centres
-                jacobian[slot.tau, slot.power] = np.outer(reported[slot.tau], rate)
+                jacobian[slot.tau, slot.power] = np.outer(reported[slot.tau] * slot.scales, rate)
         return jacobian
 
 
@@ -123,7 +128,8 @@ def make_layout(outcomes: Sequence[BoundResponse], tau_transforms: Sequence[Floa
         beta = slice(next_beta, next_beta + len(transform))
         power = slice(position, position + (len(centres) if form.fixed_power is None else 0))
         tau = slice(power.stop, power.stop + len(tau_transform))
-        slots.append(Slot(form, beta, power, tau, transform, tau_transform, centres))
+        scales = np.array([part.kind == "tau" for part in outcome.components], float)
+        slots.append(Slot(form, beta, power, tau, transform, tau_transform, centres, scales))
         next_beta, position = beta.stop, tau.stop
     return Layout(slots)
 
@@ -147,9 +153,9 @@ def name_parameters(outcomes: Sequence[BoundResponse]) -> list[Parameter]:
         parameters.append(Parameter(f"rho({pair})", None, "rho", pair, f"rho{r}{s}"))
     for r, outcome in numbered:
         free = outcome.form.variance.bases if outcome.form.fixed_power is None else ()
-        names = {"power": [b.name for b in free], "tau": [z.name for z in outcome.components]}
-        for kind, own in names.items():
-            parameters += [
-                named(outcome, kind, name, f"{kind}{r}{j + 1}") for j, name in enumerate(own)
-            ]
+        listed = [("power", b.name) for b in free] + [(z.kind, z.name) for z in outcome.components]
+        counts: Counter[str] = Counter()
+        for kind, name in listed:
+            counts[kind] += 1
+            parameters.append(named(outcome, kind, name, f"{kind}{r}{counts[kind]}"))
     return parameters

@@ -125,11 +125,11 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Dense
     variance = form.variance.product(mean, powers) * np.exp(-slot.log_centres @ powers)
     if data.trials is not None:
         variance /= data.trials
-    predictor = np.einsum("d,dijb->ijb", theta[slot.tau], data.matrices)
+    predictor, slopes = data.predictor(theta[slot.tau])
     adds = form.variance.added_power is not None
     lower = adds or form.covariance.name != "inverse"
     if lower:
-        omega, derivatives = form.covariance.omega(predictor, data.matrices)
+        omega, derivatives = form.covariance.omega(predictor, slopes)
         added = stacks.identity(len(mean)) * (form.variance.added(mean) / variance) if adds else 0
         root, inverse_root = stacks.cholesky(omega + added)
         whitened = [
@@ -138,7 +138,7 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Dense
     else:
         # The precision is G'G with G upper triangular, and the root is G^-1.
         inverse_root, root = map(stacks.transpose, stacks.cholesky(predictor))
-        whitened = [-stacks.triangular_sandwich(stacks.transpose(root), z) for z in data.matrices]
+        whitened = [-stacks.triangular_sandwich(stacks.transpose(root), z) for z in slopes]
     halves = []
     if form.fixed_power is None:
         for base, centre in zip(form.variance.bases, slot.log_centres, strict=True):

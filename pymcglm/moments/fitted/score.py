@@ -28,6 +28,7 @@ from pymcglm.moments.model.stated import Response
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.base import Structure
 from pymcglm.structures.grouped import Identity
+from pymcglm.structures.kernels import kernel_terms
 
 Addition = str | Structure
 
@@ -144,6 +145,12 @@ def _enlarged(
             f"'{addition}' is missing in {lost} of the fitted rows. Fit the model without those "
             "rows first, so that both models use the same ones."
         )
+    for new, old in zip(large.model.outcomes, batched.model.outcomes, strict=True):
+        if any(kernel_terms(new.components[len(old.components) :])):
+            raise InputError(
+                f"{addition!r} has no score test, because without its variance its correlation has "
+                "no value. Fit the model with it, and use lr_test or compare."
+            )
     slots = [
         replace(slot, log_centres=old.log_centres)
         for slot, old in zip(large.layout.slots, batched.layout.slots, strict=True)

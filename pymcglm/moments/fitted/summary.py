@@ -1,12 +1,15 @@
 """The printed summary of a McGLM."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from pymcglm.design.formula import split_formula
 from pymcglm.display.table import Summary, Table
+from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
+from pymcglm.structures.grouped import RandomEffects
 
 
 def summarise(
@@ -39,9 +42,11 @@ def summarise(
         for name, p in zip(names, batched.parameters, strict=True)
     ]
     shown = tidy.assign(term=names).drop(columns=["response", "kind", "conf_low", "conf_high"])
-    for outcome in model.outcomes:
+    families = [r.family for r in statement.responses for _ in split_formula(r.formula)[0]]
+    for outcome, family, slot in zip(model.outcomes, families, batched.layout.slots, strict=True):
         own = shown[tidy["response"] == outcome.name]
-        tables.append(Table(own, f"Response: {outcome.name}", [_describe(outcome)]))
+        notes = [_describe(outcome), *_differences(outcome, family, batched.parameters[slot.tau])]
+        tables.append(Table(own, f"Response: {outcome.name}", notes))
     if count > 1:
         tables.append(Table(shown[tidy["kind"] == "rho"], "Correlations between responses"))
     return Summary(tables)
@@ -66,3 +71,18 @@ def _describe(outcome: BoundResponse) -> str:
     return text + (
         f" The mean is the probability of '{outcome.success}'." if outcome.success else ""
     )
+
+
+def _differences(
+    outcome: BoundResponse, family: str | None, taus: Sequence[Parameter]
+) -> Iterator[str]:
+    """From what users of glm and glmer expect."""
+    if family and any(tau.fixed is None for tau in taus):
+        text = f"Family: {family}. The dispersion is estimated"
+        if family in ("poisson", "binomial"):
+            text += f", as in quasi{family}"
+            text += f"; fixed={{{taus[0].name!r}: 1}} gives glm's errors" * (len(taus) == 1)
+        yield text + "."
+    terms = outcome.structure._summands()
+    if outcome.form.link.name != "identity" and any(isinstance(t, RandomEffects) for t in terms):
+        yield "The coefficients are population averages, unlike glmer's, which hold within a group."

@@ -29,6 +29,7 @@ from pymcglm.moments.model.stated import Response, StatedModel
 from pymcglm.structures.base import Structure
 from pymcglm.structures.blocks import Partition, partition
 from pymcglm.structures.grouped import Identity
+from pymcglm.structures.kernels import kernel_terms
 from pymcglm.structures.matrices import Component, Matrix
 
 _INDEPENDENT = Identity()
@@ -144,6 +145,11 @@ def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[Bound
         if id(each.structure) not in components:
             built = each.structure._components(evaluator, rows)
             components[id(each.structure)] = _with_distinct_names(built)
+        if form.covariance.name != "identity" and any(kernel_terms(components[id(each.structure)])):
+            raise InputError(
+                f"The structure of '{name}', {each.structure!r}, states a covariance itself, so it "
+                f"cannot take the {form.covariance.name} link. Leave covariance= out."
+            )
         outcome = BoundResponse(
             name=name,
             form=form,
@@ -159,11 +165,11 @@ def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[Bound
 
 
 def _with_distinct_names(components: list[Component]) -> list[Component]:
-    seen: Counter[str] = Counter()
+    seen: Counter[tuple[str, str]] = Counter()
     renamed = []
     for component in components:
-        seen[component.name] += 1
-        suffix = f" #{seen[component.name]}" if seen[component.name] > 1 else ""
+        seen[key := (component.kind, component.name)] += 1
+        suffix = f" #{seen[key]}" if seen[key] > 1 else ""
         renamed.append(
             replace(component, name=component.name + suffix, term=component.term + suffix)
         )

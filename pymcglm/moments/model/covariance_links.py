@@ -14,24 +14,24 @@ Derivatives = tuple[Floats, list[Floats]]
 
 @dataclass(frozen=True)
 class CovarianceLink:
-    """`omega` takes the matrix predictor (m, m, B) and the matrices Z (D, m, m, B)."""
+    """`omega` takes the matrix predictor (m, m, B) and its derivatives, the matrices Z."""
 
     name: str
-    omega: Callable[[Floats, Floats], Derivatives]
+    omega: Callable[[Floats, list[Floats]], Derivatives]
     of_variance: Callable[[float], float]  # the link itself, for a multiple of the identity
     degree: int  # scaling the taus by c scales Omega by c^degree; 0 if there is no such rule
 
 
-def _identity(predictor: Floats, matrices: Floats) -> Derivatives:
-    return predictor, list(matrices)
+def _identity(predictor: Floats, matrices: list[Floats]) -> Derivatives:
+    return predictor, matrices
 
 
-def _inverse(predictor: Floats, matrices: Floats) -> Derivatives:
+def _inverse(predictor: Floats, matrices: list[Floats]) -> Derivatives:
     omega = stacks.invert(predictor)
     return omega, [-stacks.sandwich(omega, matrix) for matrix in matrices]
 
 
-def _exponential(predictor: Floats, matrices: Floats) -> Derivatives:
+def _exponential(predictor: Floats, matrices: list[Floats]) -> Derivatives:
     values, vectors = stacks.eigen(predictor)
     # Divided differences of exp give the true derivative, also when the Z do not commute.
     larger, gap = np.maximum(values[:, None], values), np.abs(values[:, None] - values)

@@ -9,7 +9,8 @@ from pymcglm._errors import warn
 from pymcglm.design import lookalikes
 from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.formula import split_formula
-from pymcglm.design.syntax import Node
+from pymcglm.design.functions import PROPORTION
+from pymcglm.design.syntax import Call, Node, deparse
 from pymcglm.moments.model.bound import BoundModel, needed_nodes
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.model.stated import Response, StatedModel
@@ -27,6 +28,7 @@ def warn_of_lookalikes(statement: StatedModel, model: BoundModel, total: Total |
         for _ in nodes:
             outcome = next(outcomes)
             messages += _half_a_family(response, outcome)
+            messages += _two_binary_responses(response, nodes[0], model)
             messages += [
                 m for term in outcome.structure._summands() for m in term._doubts(evaluator)
             ]
@@ -54,6 +56,17 @@ def _half_a_family(response: Response, outcome: BoundResponse) -> Iterator[str]:
             f"'{outcome.name}' has the {link.name} link but no variance function, so its variance "
             "is constant. Give variance='binomialP', or variance='constant' to keep this one."
         )
+
+
+def _two_binary_responses(response: Response, node: Node, model: BoundModel) -> Iterator[str]:
+    if response.family and isinstance(node, Call) and node.function == PROPORTION:
+        counts = np.array([model.evaluator.numbers(n, model.rows, "counts") for n in node.args])
+        if counts.max() == 1 and counts.sum(axis=0).max() == 2:
+            first, second = map(deparse, node.args)
+            yield (
+                f"With a binomial family, cbind({first}, {second}) is successes and failures, as "
+                f"in glm. For two yes/no responses, list them: ['{first} ~ ...', '{second} ~ ...']."
+            )
 
 
 def _counts_as_weights(total: Total, node: Node) -> Iterator[str]:

@@ -14,9 +14,19 @@ from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.model.variances import VARIANCES
 from pymcglm.moments.solver.diagnosis import Cause
 from pymcglm.structures.base import Structure, Sum
+from pymcglm.structures.fading import AR1, Matern
 from pymcglm.structures.grouped import Heteroscedastic, Identity, RandomEffects
 from pymcglm.structures.related import CAR, Known
 from pymcglm.structures.serial import RandomWalk
+from pymcglm.structures.visits import Visits
+
+_SIMPLER = {
+    "us": ["toeph", "ar1h", "csh", "cs"],
+    "toeph": ["ar1h", "csh", "toep", "cs"],
+    "toep": ["cs"],
+    "ar1h": ["csh", "cs"],
+    "csh": ["cs"],
+}
 
 
 @dataclass(frozen=True)
@@ -137,7 +147,9 @@ def _simpler_structures(
             components = structure._components(model.evaluator, model.rows)
             return replace(own, structure=structure, components=components)
 
-        return Change(f"structure={structure!r}{whose}", "", outcome=_on(sharing, edit))
+        is_term = any(isinstance(term, Visits) for term in structure._summands())
+        words = f"the covariance {structure!r}" if is_term else f"structure={structure!r}"
+        return Change(words + whose, "", outcome=_on(sharing, edit))
 
     def keeping(kept: list[int], words: str) -> Change:
         edit = _on(sharing, lambda own: replace(own, components=[own.components[k] for k in kept]))
@@ -171,6 +183,12 @@ def _simpler(structure: Structure) -> Iterator[Structure]:
             yield instead(position, *beside, replace(term, intrinsic=True))
         elif isinstance(term, RandomWalk) and term.proper:
             yield instead(position, *beside, replace(term, proper=False))
+        elif isinstance(term, Visits) and term.kind != "cs":
+            yield from (instead(position, replace(term, kind=k)) for k in _SIMPLER[term.kind])
+        elif isinstance(term, AR1 | Matern) and len(terms) > 1:
+            yield from (term, instead(position, *beside))
+        elif isinstance(term, AR1 | Matern) and term.group is not None:
+            yield Identity() + RandomEffects(term.group)
     if len(terms) > 2:
         yield from (instead(k) for k in reversed(range(len(terms))) if k or beside)
     if len(terms) > 1 or beside:

@@ -1,6 +1,6 @@
 """Say, by parameter name, why a solution is not a root inside the valid region."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,8 +15,9 @@ from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.solver.boundary import mean_at_edge, singular_direction, spent_direction
 from pymcglm.moments.solver.independent import IndependentFit
 from pymcglm.moments.solver.steps import Solution
+from pymcglm.structures.kernels import kernel_terms
 
-Kind = Literal["separation", "mean", "boundary", "runaway", "singular", "stalled", "limit"]
+Kind = Literal["separation", "mean", "boundary", "edge", "runaway", "singular", "stalled", "limit"]
 
 _LONG_PATH = 100
 _FAR_POWER = 10
@@ -69,6 +70,10 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
         everyone = [outcome.name for outcome in batched.model.outcomes]
         return Cause(kind, f"{before} {listing(names, 4)}{after}", owners or everyone, names)
 
+    for position, words in () if passing else _correlations_at_edge(batched, end.theta):
+        return cause(
+            "edge", np.eye(layout.size)[position], "There is no estimate, as", f" {words}."
+        )
     moved = np.abs(end.theta - start.theta)
     if len(layout.powers) and moved[layout.powers].max() > _FAR_POWER and not converged:
         power = layout.powers[moved[layout.powers].argmax()]
@@ -96,6 +101,14 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
     before = f"No root was found: after {steps} iterations the estimates, most of all"
     after = f", had stopped coming nearer to one, and missed the equations by {remaining}."
     return cause("stalled", loading, before, after)
+
+
+def _correlations_at_edge(batched: BatchedModel, theta: Floats) -> Iterator[tuple[int, str]]:
+    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
+        for first, places in kernel_terms(outcome.components):
+            own = slot.tau.start + first + np.arange(places.variances, places.parameters)
+            if found := places.correlation.edge(theta[own]):
+                yield own[found[0]], found[1]
 
 
 def _units(jacobian: Floats, equations: Equations) -> Floats:

@@ -23,6 +23,8 @@ from pymcglm.moments.model.bound import BoundModel, estimated_spread
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.independent import IndependentFit, row_variance, start_powers
+from pymcglm.moments.solver.kernel_start import start_with_kernels
+from pymcglm.structures.kernels import kernel_terms, linear_positions
 
 
 def centre_powers(batched: BatchedModel, fits: Sequence[IndependentFit]) -> Layout:
@@ -154,6 +156,8 @@ def _check_rows_vary(system: System, r: int, model: BoundModel) -> None:
         outcome.form.covariance.name == "identity" and outcome.form.variance.added_power is not None
     ):
         return
+    if any(kernel_terms(outcome.components)):
+        return
     bare = np.zeros(len(model.rows), bool)
     for batch in system.batches:
         sizes = np.einsum("diib->dib", batch.responses[r].matrices) != 0
@@ -198,6 +202,20 @@ def _start_tau(
         for data in [batch.responses[r]]
     )
     trial = theta.copy()
+    if any(kernel_terms(outcome.components)):
+        linear = np.zeros(len(outcome.components))
+        linear[linear_positions(outcome.components)] = traces / max(
+            np.dot(traces, traces) / rows, 1e-9
+        )
+        residuals = (outcome.values - fit.mean) / np.sqrt(variance)
+        added = form.variance.added(fit.mean) / variance
+        found = start_with_kernels(system.batches, r, linear, residuals, added, dispersion)
+        if found is not None and _is_valid(system, r, np.r_[trial[: slot.tau.start], found]):
+            return found
+        raise InputError(
+            f"The structure of '{outcome.name}', {outcome.structure!r}, gives no positive definite "
+            "covariance to start from, as when two rows share a site. Add Identity() to it."
+        )
     for direction in _positive_directions(np.asarray(traces) / rows, slot.tau_transform):
         mean_diagonal = direction @ traces / rows
         if mean_diagonal > 1e-12:

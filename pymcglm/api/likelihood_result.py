@@ -14,10 +14,12 @@ from pymcglm.api.result import Result
 from pymcglm.design.table import as_frame
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
+from pymcglm.inference.effect_size import refusal
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import ParameterIndex
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.likelihood.families.base import Family
+from pymcglm.likelihood.families.power_exponential import Normal
 from pymcglm.likelihood.fitted import rowwise, storage
 from pymcglm.likelihood.fitted.cumulants import expansion
 from pymcglm.likelihood.fitted.estimates import make_estimates, term_models
@@ -222,15 +224,23 @@ class LikelihoodResult(Result):
         ]
         return replace(self._estimates, means=term_models(self._bound)), notes
 
-    @suggests_keywords
-    def anova(self, type: int | str = 2, *, test: str | None = None) -> Table:
-        """Wald tests of each linear term of the location and the dispersion. Prefer `lr_anova`."""
+    def _anova(self, kind: int, use_f: bool) -> Table:
         estimates, notes = self._with_terms()
         if not isinstance(self._model.location, Linear):
             notes[0] = "The location is nonlinear: each of its rows tests that a parameter is zero."
         single: Any = [] if isinstance(self._model.location, Linear) else self._model.location.index
-        use_f = wald.uses_f(estimates, test)
-        return anova.anova(estimates, anova.read_type(type), use_f, list(single), notes)
+        return anova.anova(estimates, kind, use_f, list(single), notes)
+
+    def _variance_shares(self) -> Floats:
+        model, dispersion = self._model, self._model.dispersion
+        if not isinstance(self.family, Normal):
+            raise refusal(f"the errors are {self.family!r}")
+        if not isinstance(model.location, Linear) or model.link.name != "identity":
+            raise refusal("the location is not linear")
+        phi = model.location_and_scale(self._theta)[1]
+        if not isinstance(dispersion, Linear) or len(dispersion.index) > 1 or np.ptp(phi) > 0:
+            raise refusal("the dispersion varies")
+        return np.array([1 - len(model.location.index) / self.nobs])
 
     @suggests_keywords
     def lr_anova(

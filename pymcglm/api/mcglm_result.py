@@ -17,7 +17,7 @@ from pymcglm.inference.multivariate import STATISTICS
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.inference.wald import TestResult
 from pymcglm.moments.fitted import rowwise, storage
-from pymcglm.moments.fitted.classical import classical_table
+from pymcglm.moments.fitted.classical import classical_table, variance_shares
 from pymcglm.moments.fitted.covariance_choice import MODEL_BASED, CovarianceChoice, make_estimates
 from pymcglm.moments.fitted.dispersion_tests import correlation_table, dispersion_table
 from pymcglm.moments.fitted.score import score_table
@@ -63,6 +63,9 @@ class McGLMResult(Result):
     def _of_rows(self, function: Callable[[FittedModel], Floats]) -> pd.DataFrame:
         on_part = self._fitted.on_part()
         return self._fitted.batched.by_row(lambda part: function(on_part(part)))
+
+    def _variance_shares(self) -> Floats:
+        return variance_shares(self._fitted, self._choice)
 
     def _rows_to_predict(self) -> Any:
         return self._fitted.batched.rows_to_predict()

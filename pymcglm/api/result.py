@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymcglm._arrays import Floats
 from pymcglm._errors import check_count, check_flag, suggests_keywords
 from pymcglm.api.engines import engine_for
 from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
 from pymcglm.inference import anova, comparisons, wald
+from pymcglm.inference.effect_size import with_effect_sizes
 from pymcglm.inference.estimates import Estimates, square_root
+from pymcglm.inference.means import all_cells
 from pymcglm.inference.parameters import fixed_note
 from pymcglm.inference.wald import TestResult
 
@@ -129,17 +132,39 @@ class Result(Storable):
         return wald.hypothesis_test(self._estimates, hypothesis, rhs, test)
 
     @suggests_keywords
-    def anova(self, type: int | str = 2, *, test: str | None = None) -> Table:
-        """Test each term of each response.
+    def anova(
+        self,
+        type: int | str = 2,
+        *,
+        test: str | None = None,
+        effect_size: bool = False,
+        level: float = 0.95,
+    ) -> Table:
+        """Wald tests of each term of each response. For a likelihood model, prefer `lr_anova`.
 
         Parameters
         ----------
         type : {1, 2, 3}
             1: a term after those before it. 2: after all others but the interactions that
             contain it. 3: after all others, whatever the coding of the factors.
+        effect_size : bool
+            In the normal linear model, add partial_eta_sq, and its interval at `level` as conf_low
+            and conf_high. The tests are then F by default.
         """
-        use_f = wald.uses_f(self._estimates, test)
-        return anova.anova(self._estimates, anova.read_type(type), use_f)
+        check_flag("effect_size", effect_size)
+        kind = anova.read_type(type)
+        if not effect_size:
+            return self._anova(kind, wald.uses_f(self._estimates, test))
+        shares = self._variance_shares()
+        table = self._anova(kind, wald.uses_f(self._estimates, test or "F"))
+        return with_effect_sizes(table, self._estimates, shares, level)
+
+    def _anova(self, kind: int, use_f: bool) -> Table:
+        return anova.anova(self._estimates, kind, use_f)
+
+    def _variance_shares(self) -> Floats:
+        """Each fitted variance over the residual mean square. Only a linear model has them."""
+        raise NotImplementedError
 
     def _compares_by_f(self, test: str | None) -> bool:
         return wald.uses_f(self._estimates, test) or (test is None and self._estimates.exact_f)
@@ -152,13 +177,16 @@ class Result(Storable):
         by: str | Sequence[str] | None = None,
         at: Mapping[str, float] | None = None,
         scale: str = "link",
+        letters: bool = False,
+        adjust: str = "tukey",
         level: float = 0.95,
         test: str | None = None,
     ) -> Table:
         """The mean at each level of a factor, for each response whose formula has it.
 
         Other factors are averaged with equal weights on the link scale, and covariates are held
-        at their means. In the classical linear model, intervals use t by default.
+        at their means. In the classical linear model, intervals use t by default. The column n
+        counts each level's rows.
 
         Parameters
         ----------
@@ -167,9 +195,16 @@ class Result(Storable):
         at : dict, optional
             Other values at which to hold covariates.
         scale : {"link", "response"}
+            "response" undoes the link, and a transformation in the formula, such as ``log(y)``.
+        letters : bool
+            Add compact letters, from "a" for the lowest mean. Two means share one unless
+            `pairwise` with `adjust` gives them a p-value below 1 - `level`.
+        adjust : str
+            For the letters only; the means' intervals are not simultaneous.
         """
-        use_f = self._compares_by_f(test)
-        return comparisons.marginal_means(self._estimates, factor, by, at, scale, level, use_f)
+        estimates, use_f = self._estimates, self._compares_by_f(test)
+        cells = all_cells(estimates, factor, by, at)
+        return comparisons.marginal_means(estimates, cells, scale, letters, adjust, level, use_f)
 
     @suggests_keywords
     def pairwise(
@@ -178,25 +213,66 @@ class Result(Storable):
         *,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, float] | None = None,
+        control: Any = None,
         adjust: str = "holm",
         joint: bool = False,
+        scale: str = "link",
         level: float = 0.95,
         test: str | None = None,
     ) -> Table:
-        """Compare every pair of a factor's marginal means, on the link scale.
+        """Compare every pair of a factor's marginal means, or each with a control.
 
         Parameters
         ----------
         factor, by, at
             As for `marginal_means`.
-        adjust : {"holm", "bonferroni", "fdr", "tukey", "none"}
-            A family is the pairs of one response at one level of `by`.
+        control : level, optional
+            Each estimate is then another level less this one, or over it.
+        adjust : {"holm", "bonferroni", "fdr", "tukey", "dunnett", "mvt", "none"}
+            A family is the comparisons of one response at one level of `by`. "tukey" is for all
+            pairs and "dunnett" for a control; "mvt" is Dunnett's method for any family.
         joint : bool
             Test each pair over all the responses at once.
+        scale : {"link", "response"}
+            "response" gives ratios under a log link or for a response such as ``log(y)``, and odds
+            ratios under logit. Other differences stay as they are. The title says which.
         """
         check_flag("joint", joint)
-        use_f = self._compares_by_f(test)
-        return comparisons.pairwise(self._estimates, factor, by, at, adjust, joint, level, use_f)
+        estimates, use_f = self._estimates, self._compares_by_f(test)
+        cells = all_cells(estimates, factor, by, at)
+        return comparisons.pairwise(estimates, cells, control, adjust, joint, scale, level, use_f)
+
+    @suggests_keywords
+    def contrast(
+        self,
+        factor: str | Sequence[str],
+        weights: Any,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, float] | None = None,
+        scores: Any = None,
+        adjust: str = "none",
+        scale: str = "link",
+        level: float = 0.95,
+        test: str | None = None,
+    ) -> Table:
+        """Planned contrasts of a factor's marginal means, or their polynomial trends.
+
+        Parameters
+        ----------
+        weights : dict or "poly"
+            Each contrast's name, and its weights: a list in the order of the levels, or a dict
+            by level, in which a level that is left out gets 0. "poly" gives the orthogonal
+            trends, up to degree 6.
+        scores : list or dict, optional
+            Where "poly" places the levels. By default, levels that are numbers lie at those
+            numbers, and others are equally spaced.
+        factor, by, at, adjust, scale
+            As for `pairwise`.
+        """
+        estimates, use_f = self._estimates, self._compares_by_f(test)
+        cells = all_cells(estimates, factor, by, at)
+        return comparisons.contrast(estimates, cells, weights, scores, adjust, scale, level, use_f)
 
     @suggests_keywords
     def predict(

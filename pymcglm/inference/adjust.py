@@ -1,9 +1,12 @@
 """Adjust a family of p-values and intervals for multiplicity."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import check_choice
+from pymcglm.inference.largest import Largest
 from pymcglm.inference.wald import critical_value
 
 ADJUSTMENTS = {
@@ -11,10 +14,12 @@ ADJUSTMENTS = {
     "bonferroni": "Bonferroni",
     "fdr": "Benjamini and Hochberg (FDR)",
     "tukey": "Tukey",
+    "dunnett": "Dunnett",
+    "mvt": "multivariate t",
     "none": "none",
 }
-# Below this the studentized range's tail is lost to rounding, and Bonferroni's bound is close.
-_TUKEY_FLOOR = 1e-9
+BY_CORRELATIONS = ("dunnett", "mvt")
+BY_LARGEST = ("tukey", *BY_CORRELATIONS)
 
 
 def read_adjustment(given: str) -> str:
@@ -36,23 +41,26 @@ def adjusted(p_values: Floats, method: str) -> Floats:
     return np.minimum(result, 1)
 
 
-def tukey(p_values: Floats, ratios: Floats, dfs: Floats, means: int) -> Floats:
-    from scipy.stats import studentized_range
+@dataclass(frozen=True)
+class Adjustment:
+    """One family's t ratios and their df. `largest` is for the methods that have one."""
 
-    result = adjusted(p_values, "bonferroni")
-    within = result > _TUKEY_FLOOR
-    if means > 2 and within.any():
-        tail = studentized_range.sf(np.sqrt(2) * np.abs(ratios[within]), means, dfs[within])
-        result[within] = np.clip(tail, p_values[within], result[within])
-    return result
+    method: str
+    ratios: Floats
+    dfs: Floats
+    largest: Largest | None
 
+    def p_values(self, plain: Floats) -> Floats:
+        if self.largest is None:
+            return adjusted(plain, self.method)
+        result, tested = np.full(len(plain), np.nan), ~np.isnan(self.ratios)
+        result[tested] = self.largest.tail(self.ratios[tested], self.dfs[tested])
+        return result
 
-def simultaneous_value(method: str, level: float, dfs: Floats, means: int) -> Floats:
-    """The multiple of the standard error. Holm and FDR have no intervals: they get Bonferroni's."""
-    values = critical_value(level, dfs, 1 if method == "none" else len(dfs))
-    if method != "tukey" or means == 2:
-        return values
-    from scipy.stats import studentized_range
-
-    distinct, which = np.unique(dfs.round(8), return_inverse=True)
-    return np.asarray(studentized_range.ppf(level, means, distinct))[which] / np.sqrt(2)
+    def multiples(self, level: float) -> Floats:
+        """Of the standard errors. Holm and FDR have no intervals: they get Bonferroni's."""
+        count = 1 if self.method == "none" else max(len(self.dfs), 1)
+        result, tested = critical_value(level, self.dfs, count), ~np.isnan(self.ratios + self.dfs)
+        if self.largest is not None:
+            result[tested] = self.largest.quantile(level, self.dfs[tested])
+        return result

@@ -1,181 +1,282 @@
-"""Tables of marginal means, and of their pairwise differences."""
+"""Tables of marginal means, of their pairs, and of planned contrasts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_choice
+from pymcglm._errors import InputError, check_choice, check_flag, check_level
 from pymcglm.display.table import Table
-from pymcglm.inference.adjust import (
-    ADJUSTMENTS,
-    adjusted,
-    read_adjustment,
-    simultaneous_value,
-    tukey,
+from pymcglm.inference import scales, weights
+from pymcglm.inference.adjust import ADJUSTMENTS, BY_LARGEST, adjusted, read_adjustment
+from pymcglm.inference.estimates import Estimates, stack
+from pymcglm.inference.letters import compact_letters
+from pymcglm.inference.means import (
+    Cells,
+    Family,
+    check_size,
+    combined,
+    compare,
+    grid_notes,
+    test_one,
 )
-from pymcglm.inference.estimates import Contrast, Estimates, stack
-from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.prediction import SCALES, with_intervals
-from pymcglm.inference.wald import method_notes, untested, wald
+from pymcglm.inference.scales import Comparing
+from pymcglm.inference.wald import method_notes, small_design_note
+from pymcglm.inference.weights import Weights
 
-Factors = str | Sequence[str] | None
+# A family's comparisons, given its levels and the sign to write between a pair.
+Chooser = Callable[[list[str], str], Weights]
 
-
-class _Cells:
-    """One response's marginal means of some factors, within each level of the `by` factors."""
-
-    def __init__(self, grid: Grid, factors: list[str], by: list[str]) -> None:
-        self.grid, self.mean = grid, grid.mean
-        self.columns = grid.factor_columns(factors + by)
-        own, outer = self.columns[: len(factors)], self.columns[len(factors) :]
-        self.labels = [":".join(cell) for cell in grid.cells(own)]
-        self.strata = [
-            ", ".join(f"{name} = {level}" for name, level in zip(outer, cell, strict=True))
-            for cell in grid.cells(outer)
-        ]
-        self.matrix = grid.matrix(self.columns)
-
-    def differences(self) -> Iterator[tuple[dict[str, str], list[str], Floats]]:
-        """For each stratum: its label, the pairs' labels, and the pairs' rows."""
-        first, second = np.triu_indices(len(self.labels), 1)
-        names = [f"{self.labels[a]} - {self.labels[b]}" for a, b in zip(first, second, strict=True)]
-        for stratum, rows in zip(self.strata, np.split(self.matrix, len(self.strata)), strict=True):
-            yield {"by": stratum} if stratum else {}, names, rows[first] - rows[second]
-
-
-def _all_cells(
-    estimates: Estimates, factor: Factors, by: Factors, at: Mapping[str, float] | None
-) -> list[_Cells]:
-    def names(given: Factors) -> list[str]:
-        listed = [given] if isinstance(given, str) else list(given or [])
-        whole = estimates.evaluator.frame.columns
-        return [
-            part.strip().strip("`") if name not in whole else part
-            for name in map(str, listed)
-            for part in ([name] if name in whole else name.split(":"))
-        ]
-
-    factors, strata = names(factor), names(by)
-    if not factors:
-        raise InputError("Name the factor whose levels are wanted.")
-    grids = grids_with(estimates, factors + strata, at, keep_binary=True)
-    return [_Cells(grid, factors, strata) for grid in grids]
-
-
-def _grid_notes(cells: Sequence[_Cells]) -> list[str]:
-    notes = {each.mean.response: each.grid.note(each.columns) for each in cells}
-    if len(set(notes.values())) == 1:
-        return list(filter(None, set(notes.values())))
-    return [f"{response}: {note}" for response, note in notes.items() if note]
+_NO_CONTROL = "Dunnett's adjustment is for comparisons with a control"
 
 
 def marginal_means(
     estimates: Estimates,
-    factor: Factors,
-    by: Factors,
-    at: Mapping[str, float] | None,
+    cells: Sequence[Cells],
+    scale: str,
+    letters: bool,
+    adjust: str,
+    level: float,
+    use_f: bool,
+) -> Table:
+    check_choice("scale", scale, SCALES)
+    check_flag("letters", letters)
+    method, frames = read_adjustment(adjust), []
+    families = [family for each in cells for family in each.families]
+    if letters:
+        if method == "dunnett":
+            raise InputError(f"{_NO_CONTROL}, and letters need every pair. Use 'tukey' or 'mvt'.")
+        check_size([math.comb(len(family.levels), 2) for family in families], method)
+    for each in cells:
+        counts = each.grid.counts(each.columns)
+        undo = scales.transformation(each.mean, estimates.evaluator)
+        for family in each.families:
+            parts = family.mean, family.matrix, family.offset
+            body = with_intervals(estimates, *parts, scale, level, use_f)
+            body = (undo.undone(body) if scale == "response" else body).assign(
+                n=counts[family.cells]
+            )
+            if letters:
+                body["letters"] = _letters(estimates, family, body, method, level, use_f)
+            frames.append(_labelled(family, family.levels, body))
+    title, notes = _scale_of_means(estimates, cells, scale, level)
+    if letters:
+        notes.append(
+            f"Means that share a letter are not shown to differ at the {100 * (1 - level):g}% "
+            f"level (adjustment: {ADJUSTMENTS[method]}), which does not show that they are equal."
+        )
+    rows = [estimates.of_mean(family.mean, family.matrix).rows for family in families]
+    notes += _closing_notes(estimates, cells, rows, use_f, "normal t")
+    return Table(pd.concat(frames, ignore_index=True), title, notes)
+
+
+def _closing_notes(
+    estimates: Estimates,
+    cells: Sequence[Cells],
+    rows: Sequence[Floats],
+    use_f: bool,
+    distributions: str = "chi-square F",
+) -> list[str]:
+    stacked = np.concatenate(rows)
+    return [
+        *grid_notes(cells),
+        *method_notes(estimates, use_f, distributions),
+        *estimates.explain_vanishing(stacked),
+        *small_design_note(estimates, [stacked[stacked.any(axis=1)]], use_f, singly=True),
+    ]
+
+
+def _labelled(family: Family, terms: list[str], body: pd.DataFrame) -> pd.DataFrame:
+    head: dict[str, Any] = {"response": family.mean.response, **family.by, "term": terms}
+    return pd.concat([pd.DataFrame(head), body], axis=1)
+
+
+def _scale_of_means(
+    estimates: Estimates, cells: Sequence[Cells], scale: str, level: float
+) -> tuple[str, list[str]]:
+    title, notes, undone = "Marginal means", [], []
+    for each in cells if scale == "response" else []:
+        name, undo = each.mean.response, scales.transformation(each.mean, estimates.evaluator)
+        if undo.steps:
+            undone.append(f"from {name} to {undo.original}")
+        elif undo.remains:
+            notes.append(f"The means are those of {name} as written, not back-transformed.")
+    if undone:
+        title += f", back-transformed {' and '.join(undone)}"
+        notes.append(
+            "A back-transformed mean is not the arithmetic mean: after a logarithm it is the "
+            "geometric one."
+        )
+    return title, [f"On the {scale} scale, with {100 * level:g}% intervals.", *notes]
+
+
+def _letters(
+    estimates: Estimates, family: Family, body: pd.DataFrame, method: str, level: float, use_f: bool
+) -> list[str]:
+    """A mean gets none if it has no standard error, or cannot be tested against the others."""
+    p_values = np.zeros((len(body), len(body)))
+    tests = compare(estimates, family, weights.pairs(family.levels, "-"), method, level, use_f)
+    p_values[np.triu_indices(len(body), 1)] = tests["p_value"]
+    p_values = p_values + p_values.T + np.eye(len(body))
+    shown = body["std_error"].notna().to_numpy()
+    shown = shown & ~np.isnan(p_values[:, shown]).any(axis=1)
+    result = np.full(len(body), "", dtype=object)
+    differ = p_values[np.ix_(shown, shown)] < 1 - level
+    result[shown] = compact_letters(body["estimate"].to_numpy()[shown], differ)
+    return list(result)
+
+
+def pairwise(
+    estimates: Estimates,
+    cells: Sequence[Cells],
+    control: Any,
+    adjust: str,
+    joint: bool,
     scale: str,
     level: float,
     use_f: bool,
 ) -> Table:
     check_choice("scale", scale, SCALES)
-    cells, frames = _all_cells(estimates, factor, by, at), []
-    for each in cells:
-        labels = {"response": each.mean.response, "by": np.repeat(each.strata, len(each.labels))}
-        head = pd.DataFrame(labels | {"term": each.labels * len(each.strata)})
-        offset = each.grid.offset(each.columns)
-        body = with_intervals(estimates, each.mean, each.matrix, offset, scale, level, use_f)
-        frames.append(pd.concat([head if by else head.drop(columns="by"), body], axis=1))
-    notes = [f"On the {scale} scale, with {100 * level:g}% intervals.", *_grid_notes(cells)]
-    notes += method_notes(estimates, use_f, "normal t")
-    rows = [estimates.of_mean(each.mean, each.matrix).rows for each in cells]
-    notes += estimates.explain_vanishing(np.concatenate(rows))
-    return Table(pd.concat(frames, ignore_index=True), "Marginal means", notes)
+    method = read_adjustment(adjust)
+    if method == "dunnett" and control is None:
+        raise InputError(f"{_NO_CONTROL}. Name it with control=, or use 'tukey' for all pairs.")
+    if method == "tukey" and control is not None:
+        raise InputError("Tukey's adjustment is for all pairs. With a control, use 'dunnett'.")
+    sizes = [len(f.levels) for each in cells[: 1 if joint else None] for f in each.families]
+    check_size([math.comb(size, 2) if control is None else size - 1 for size in sizes], method)
+
+    def choose(levels: list[str], sign: str) -> Weights:
+        if control is None:
+            return weights.pairs(levels, sign)
+        return weights.against(control, levels, sign)
+
+    subject = "Pairwise comparisons" if control is None else "Comparisons with a control"
+    if joint:
+        return _joint_table(estimates, cells, choose, method, use_f, subject)
+    subject += " of marginal means" * (control is None)
+    if scale == "link":
+        subject = subject.replace("comparisons", "differences")
+    return _table(estimates, cells, choose, method, scale, level, use_f, subject)
 
 
-def pairwise(
+def contrast(
     estimates: Estimates,
-    factor: Factors,
-    by: Factors,
-    at: Mapping[str, float] | None,
+    cells: Sequence[Cells],
+    given: Any,
+    scores: Any,
     adjust: str,
-    joint: bool,
+    scale: str,
     level: float,
     use_f: bool,
 ) -> Table:
+    check_choice("scale", scale, SCALES)
     method = read_adjustment(adjust)
-    cells = _all_cells(estimates, factor, by, at)
-    note = f"Adjustment of p-values: {ADJUSTMENTS[method]}"
-    if joint:
-        if method == "tukey":
-            raise InputError("Tukey's adjustment is for one response. With joint=True, use 'holm'.")
-        frames = list(_joint_families(estimates, cells, method, use_f))
-        title = "Pairwise comparisons, jointly over " + ", ".join(c.mean.response for c in cells)
-        note += "."
-    else:
-        frames = [f for each in cells for f in _families(estimates, each, method, level, use_f)]
-        title = "Pairwise differences of marginal means, on the link scale"
-        intervals = ADJUSTMENTS[method if method in ("tukey", "none") else "bonferroni"]
-        note += f"; of the {100 * level:g}% intervals: {intervals}."
-    note += f" Each family has {len(frames[0])} comparisons." * (
-        method != "none" and len(frames[0]) > 1
-    )
-    notes = [note, *_grid_notes(cells), *method_notes(estimates, use_f)]
-    rows = [estimates.of_mean(c.mean, own).rows for c in cells for _, _, own in c.differences()]
-    notes += estimates.explain_vanishing(np.concatenate(rows))
+    if method == "tukey":
+        raise InputError("Tukey's adjustment is for all pairs. For contrasts, use 'mvt' or 'holm'.")
+    trends = isinstance(given, str)
+    if trends and cells[0].crossed:
+        raise InputError("A trend is over one factor. Give the others as by=.")
+
+    def choose(levels: list[str], sign: str) -> Weights:
+        chosen = weights.planned(given, levels, scores)
+        check_size([len(chosen.names)], method)
+        sums, sizes = chosen.matrix.sum(axis=1), abs(chosen.matrix).sum(axis=1)
+        if not (uneven := np.flatnonzero(np.abs(sums) > 1e-9 * sizes)).size:
+            return chosen
+        note = f"The weights of '{chosen.names[uneven[0]]}' sum to {sums[uneven[0]]:.6g}, not 0"
+        if sign == "/":
+            raise InputError(f"{note}, so it is no ratio. Correct them, or use scale='link'.")
+        note += ": it is a combination of the means, tested against zero, and not a contrast."
+        return Weights(chosen.names, chosen.matrix, note)
+
+    subject = f"{'Polynomial trends' if trends else 'Contrasts'} of marginal means"
+    return _table(estimates, cells, choose, method, scale, level, use_f, subject)
+
+
+def _table(
+    estimates: Estimates,
+    cells: Sequence[Cells],
+    choose: Chooser,
+    method: str,
+    scale: str,
+    level: float,
+    use_f: bool,
+    subject: str,
+) -> Table:
+    check_level(level)
+    frames, rows, remarks, kinds = [], [], [], {}
+    for each in cells:
+        kind = scales.DIFFERENCES
+        if scale == "response":
+            kind = kinds[each.mean.response] = scales.comparing(each.mean, estimates.evaluator)
+        for family in each.families:
+            chosen = choose(family.levels, kind.sign)
+            body = compare(estimates, family, chosen, method, level, use_f)
+            frames.append(_labelled(family, chosen.names, kind.shown(body)))
+            rows.append(combined(estimates, family, chosen).rows)
+            remarks += [chosen.note, kind.remark]
+    if any(kind.multiple is not None for kind in kinds.values()):
+        remarks.append("A ratio is tested against 1, and has its interval, through its logarithm.")
+    intervals = ADJUSTMENTS[method if method in (*BY_LARGEST, "none") else "bonferroni"]
+    notes = [
+        _adjustment_note(method, frames, f"; of the {100 * level:g}% intervals: {intervals}"),
+        *filter(None, dict.fromkeys(remarks)),
+        *_closing_notes(estimates, cells, rows, use_f),
+    ]
+    title = f"{subject}: {_kinds_in_words(kinds)}" if kinds else f"{subject}, on the link scale"
     return Table(pd.concat(frames, ignore_index=True), title, notes)
 
 
-def _test(estimates: Estimates, contrast: Contrast, use_f: bool, name: str) -> dict[str, Any]:
-    """A pair that has no standard error leaves the others their tests."""
-    if estimates.vanishes(contrast.rows).any():
-        return untested(len(contrast.values), use_f)
-    return wald(estimates, contrast, use_f, name)
+def _kinds_in_words(kinds: dict[str, Comparing]) -> str:
+    responses: dict[str, list[str]] = {}
+    for response, each in kinds.items():
+        responses.setdefault(each.kind, []).append(response)
+    if len(responses) == 1:
+        return next(iter(responses))
+    return "; ".join(f"for {', '.join(names)}, {kind}" for kind, names in responses.items())
 
 
-def _families(
-    estimates: Estimates, cells: _Cells, method: str, level: float, use_f: bool
-) -> Iterator[pd.DataFrame]:
-    for stratum, names, rows in cells.differences():
-        contrast = estimates.of_mean(cells.mean, rows)
-        tests = pd.DataFrame(
-            [_test(estimates, contrast[k : k + 1], use_f, name) for k, name in enumerate(names)]
-        )
-        errors, p_values = estimates.standard_errors(contrast.rows), tests["p_value"].to_numpy()
-        dfs = tests["den_df"].to_numpy() if use_f else np.full(len(names), np.inf)
-        tests["p_value"] = (
-            tukey(p_values, contrast.values / errors, dfs, len(cells.labels))
-            if method == "tukey"
-            else adjusted(p_values, method)
-        )
-        margin = errors * simultaneous_value(method, level, dfs, len(cells.labels))
-        head: dict[str, Any] = {
-            "response": cells.mean.response,
-            **stratum,
-            "term": names,
-            "estimate": contrast.values,
-            "std_error": errors,
-            "conf_low": contrast.values - margin,
-            "conf_high": contrast.values + margin,
-        }
-        yield pd.concat([pd.DataFrame(head), tests], axis=1)
+def _adjustment_note(method: str, frames: Sequence[pd.DataFrame], more: str = "") -> str:
+    count = len(frames[0])
+    size = f" Each family has {count} comparisons." * (method != "none" and count > 1)
+    return f"Adjustment of p-values: {ADJUSTMENTS[method]}{more}.{size}"
 
 
-def _joint_families(
-    estimates: Estimates, cells: Sequence[_Cells], method: str, use_f: bool
-) -> Iterator[pd.DataFrame]:
-    for by_response in zip(*(each.differences() for each in cells), strict=True):
-        stratum, names, _ = by_response[0]
-        contrasts = [
-            estimates.of_mean(each.mean, rows)
-            for each, (_, _, rows) in zip(cells, by_response, strict=True)
-        ]
+def _joint_table(
+    estimates: Estimates,
+    cells: Sequence[Cells],
+    choose: Chooser,
+    method: str,
+    use_f: bool,
+    subject: str,
+) -> Table:
+    if method in BY_LARGEST:
+        name = {"mvt": "The multivariate t"}.get(method, f"{ADJUSTMENTS[method]}'s")
+        raise InputError(f"{name} adjustment is for one response. With joint=True, use 'holm'.")
+    frames, rows = [], []
+    for families, chosen in _across_responses(cells, choose):
+        contrasts = [combined(estimates, family, chosen) for family in families]
         frame = pd.DataFrame(
-            {**stratum, "term": name}
-            | _test(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
-            for k, name in enumerate(names)
+            {**families[0].by, "term": name}
+            | test_one(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
+            for k, name in enumerate(chosen.names)
         )
-        yield frame.assign(p_value=adjusted(frame["p_value"].to_numpy(), method))
+        frames.append(frame.assign(p_value=adjusted(frame["p_value"].to_numpy(), method)))
+        rows += [each.rows for each in contrasts]
+    notes = [
+        _adjustment_note(method, frames),
+        *_closing_notes(estimates, cells, rows, use_f),
+    ]
+    title = f"{subject}, jointly over " + ", ".join(each.mean.response for each in cells)
+    return Table(pd.concat(frames, ignore_index=True), title, notes)
+
+
+def _across_responses(
+    cells: Sequence[Cells], choose: Chooser
+) -> Iterator[tuple[Sequence[Family], Weights]]:
+    for families in zip(*(each.families for each in cells), strict=True):
+        yield families, choose(families[0].levels, "-")

@@ -21,6 +21,7 @@ from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, take
 from pymcglm.inference.estimates import Estimates, MeanModel
 
 _MAX_CELLS = 200_000
+_MOST_TALLIED = 100_000
 
 
 class Grid:
@@ -121,6 +122,19 @@ class Grid:
         )
         return float(summed / self.estimates.used)
 
+    def counts(self, factors: Sequence[str]) -> Floats | Ints:
+        """The number of rows in each cell; NaN where a fit without its rows cannot recall it."""
+        # A table of all the factors, if that is small, answers every question with one pass.
+        small = math.prod(len(own) + 1 for own in self.levels.values()) <= _MOST_TALLIED
+        levels = {c: own for c, own in self.levels.items() if small or c in factors}
+        try:
+            table = self._total(f"rows by {list(levels)}", functools.partial(_cross_table, levels))
+        except InputError:
+            return np.full(len(self.cells(factors)), np.nan)
+        table = np.moveaxis(table, [list(levels).index(c) for c in factors], range(len(factors)))
+        table = table.reshape(*table.shape[: len(factors)], -1).sum(axis=-1)
+        return np.ravel(table[(slice(1, None),) * len(factors)], order="F")
+
     def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
         columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
         sizes = [len(self.points[column]) for column in columns]
@@ -148,11 +162,24 @@ def _tally(column: str, two_values: Floats, evaluator: Evaluator, rows: Ints) ->
     return np.array([len(values), values.sum(), np.sum(~np.isin(values, two_values))])
 
 
+def _cross_table(levels: Mapping[str, list[str]], evaluator: Evaluator, rows: Ints) -> Ints:
+    """The rows in each cell. Each axis starts with the rows where its column is missing."""
+    codes = [
+        as_factor(evaluator.value(Name(column))).spelt_as(own).with_levels(own).codes[rows] + 1
+        for column, own in levels.items()
+    ]
+    shape = [len(own) + 1 for own in levels.values()]
+    cells = np.ravel_multi_index(codes, shape)
+    return np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
+
+
 def sum_over_rows(estimates: Estimates) -> None:
     """Make each pass over the rows that a grid may need, so that the fit recalls them."""
     for mean in estimates.means:
         grid = Grid(estimates, mean, {}, True)
         grid.mean_offset()
+        for column in grid.levels:
+            grid.counts([column])
         # With `at` on one of an offset's columns, the others are held at their means.
         Grid(estimates, mean, dict.fromkeys(grid._columns(mean.predictor.offsets), 1.0), True)
 

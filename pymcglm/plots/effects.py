@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from pymcglm._errors import InputError, suggests_keywords
 from pymcglm.fit_protocol import MomentFit, is_moment_fit
+from pymcglm.inference.scales import transformation
 from pymcglm.plots import _canvas as canvas
 from pymcglm.plots._canvas import DATA, GUIDE, Responses
 
@@ -53,7 +54,10 @@ def marginal_means(
             )
             axes.errorbar(places, own["estimate"], _reach(own), markersize=5, **style)
         canvas.level_ticks(axes, list(own["term"]))
-        axes.set(xlabel=canvas.label(factor), ylabel=f"Marginal mean, {100 * level:g}% interval")
+        mean = next(each for each in fit._estimates.means if each.response == name)
+        undo = transformation(mean, fit._estimates.evaluator)
+        what = f"Back-transformed {canvas.label(undo.original)}" if undo.steps else "Marginal mean"
+        axes.set(xlabel=canvas.label(factor), ylabel=f"{what}, {100 * level:g}% interval")
         if by:
             axes.legend(frameon=False, fontsize=9)
     return figure

@@ -30,7 +30,8 @@ _PARTS = {
 }
 _METHODS = [
     "wald_test", "anova", "manova", "anova_dispersion", "manova_dispersion", "correlation_test",
-    "marginal_means", "pairwise", "score_test", "lr_test", "lr_anova", "dispersion_test",
+    "marginal_means", "pairwise", "contrast", "score_test", "lr_test", "lr_anova",
+    "dispersion_test",
 ]  # fmt: skip
 _TITLES = {  # of the methods that return a data frame
     "conf_int": "Wald intervals",

@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FACTOR",
         help="by default, each factor of up to 6 levels",
     )
-    add("--adjust", help="holm (default), bonferroni, fdr, tukey, none")
+    add("--adjust", help="holm (default), bonferroni, fdr, tukey, mvt, none")
     add("--title")
     add("--no-plots", action="store_false", dest="plots", default=None)
     add = report.add_argument_group(

@@ -1,0 +1,136 @@
+"""The marginal means that a call asks for, in families; and the tests within a family."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm._errors import InputError
+from pymcglm.inference import largest
+from pymcglm.inference.adjust import BY_CORRELATIONS, Adjustment
+from pymcglm.inference.estimates import Contrast, Estimates, MeanModel
+from pymcglm.inference.grid import Grid, grids_with
+from pymcglm.inference.wald import untested, wald
+from pymcglm.inference.weights import Weights
+
+Factors = str | Sequence[str] | None
+
+MOST_COMPARISONS = 20_000  # in one table
+MOST_CORRELATED = 200  # in one family, for the multivariate t
+
+
+@dataclass(frozen=True)
+class Family:
+    """One response's marginal means at one level of the `by` factors."""
+
+    mean: MeanModel
+    by: dict[str, str]  # the table's column, if it has one
+    levels: list[str]
+    cells: Ints  # their places among the response's cells
+    matrix: Floats
+    offset: Floats
+
+
+class Cells:
+    """One response's marginal means of some factors, within each level of the `by` factors."""
+
+    def __init__(self, grid: Grid, factors: list[str], by: list[str]) -> None:
+        self.grid, self.mean = grid, grid.mean
+        self.columns, self.crossed = grid.factor_columns(factors + by), len(factors) > 1
+        own, outer = self.columns[: len(factors)], self.columns[len(factors) :]
+        matrix, offset = grid.matrix(self.columns), grid.offset(self.columns)
+        labels = [":".join(cell) for cell in grid.cells(own)]
+        self.families = []
+        for number, stratum in enumerate(grid.cells(outer)):
+            name = ", ".join(f"{c} = {level}" for c, level in zip(outer, stratum, strict=True))
+            cells = number * len(labels) + np.arange(len(labels))
+            head = {"by": name} if by else {}
+            self.families.append(
+                Family(self.mean, head, labels, cells, matrix[cells], offset[cells])
+            )
+
+
+def all_cells(
+    estimates: Estimates, factor: Factors, by: Factors, at: Mapping[str, float] | None
+) -> list[Cells]:
+    def names(given: Factors) -> list[str]:
+        listed = [given] if isinstance(given, str) else list(given or [])
+        whole = estimates.evaluator.frame.columns
+        return [
+            part.strip().strip("`") if name not in whole else part
+            for name in map(str, listed)
+            for part in ([name] if name in whole else name.split(":"))
+        ]
+
+    factors, strata = names(factor), names(by)
+    if not factors:
+        raise InputError("Name the factor whose levels are wanted.")
+    grids = grids_with(estimates, factors + strata, at, keep_binary=True)
+    return [Cells(grid, factors, strata) for grid in grids]
+
+
+def grid_notes(cells: Sequence[Cells]) -> list[str]:
+    notes = {each.mean.response: each.grid.note(each.columns) for each in cells}
+    if len(set(notes.values())) == 1:
+        return list(filter(None, set(notes.values())))
+    return [f"{response}: {note}" for response, note in notes.items() if note]
+
+
+def check_size(counts: Sequence[int], method: str) -> None:
+    """`counts` has each family's number of comparisons."""
+    if sum(counts) > MOST_COMPARISONS:
+        raise InputError(
+            f"That is {sum(counts):,} comparisons, and the limit is {MOST_COMPARISONS:,}. Compare "
+            "with a control, or give planned contrasts to contrast(), or list marginal_means() "
+            "without letters."
+        )
+    if method in BY_CORRELATIONS and max(counts) > MOST_CORRELATED:
+        raise InputError(
+            f"A family has {max(counts):,} comparisons, and the limit for the multivariate t is "
+            f"{MOST_CORRELATED}. Use adjust='holm'."
+        )
+
+
+def combined(estimates: Estimates, family: Family, weights: Weights) -> Contrast:
+    contrast = estimates.of_mean(family.mean, weights.matrix @ family.matrix)
+    return Contrast(contrast.rows, contrast.values + weights.matrix @ family.offset)
+
+
+def test_one(estimates: Estimates, contrast: Contrast, use_f: bool, name: str) -> dict[str, Any]:
+    """A comparison that has no standard error leaves the others their tests."""
+    if estimates.vanishes(contrast.rows).any() or not contrast.rows.any(axis=1).all():
+        return untested(len(contrast.values), use_f)
+    return wald(estimates, contrast, use_f, name)
+
+
+def compare(
+    estimates: Estimates, family: Family, weights: Weights, method: str, level: float, use_f: bool
+) -> pd.DataFrame:
+    """Each comparison's estimate, simultaneous interval and adjusted test, on the link scale."""
+    contrast = combined(estimates, family, weights)
+    tests = pd.DataFrame(
+        test_one(estimates, contrast[k : k + 1], use_f, name)
+        for k, name in enumerate(weights.names)
+    )
+    errors, plain = estimates.standard_errors(contrast.rows), tests["p_value"].to_numpy()
+    dfs = tests["den_df"].to_numpy() if use_f else np.full(len(tests), np.inf)
+    ratios = contrast.values / np.where(np.isnan(plain), np.nan, errors)
+    tested, reference = ~np.isnan(ratios), None
+    if method == "tukey":
+        reference = largest.of_range(len(family.levels))
+    elif method in BY_CORRELATIONS and tested.any():
+        reference = largest.of_correlated(
+            estimates.variance(contrast.rows[tested] / errors[tested, None])
+        )
+    adjustment = Adjustment(method, ratios, dfs, reference)
+    margin = errors * adjustment.multiples(level)
+    head = {
+        "estimate": contrast.values,
+        "std_error": errors,
+        "conf_low": contrast.values - margin,
+        "conf_high": contrast.values + margin,
+    }
+    return pd.concat([pd.DataFrame(head), tests.assign(p_value=adjustment.p_values(plain))], axis=1)

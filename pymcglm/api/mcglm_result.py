@@ -8,18 +8,28 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_choice, check_flag, suggests_keywords, unknown, warn
+from pymcglm._errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_level,
+    suggests_keywords,
+    unknown,
+    warn,
+)
 from pymcglm.api.engines import engine_for
 from pymcglm.api.result import Result
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.multivariate import STATISTICS
+from pymcglm.inference.parameters import ParameterIndex
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.inference.wald import TestResult
 from pymcglm.moments.fitted import rowwise, storage
 from pymcglm.moments.fitted.classical import classical_table, variance_shares
 from pymcglm.moments.fitted.covariance_choice import MODEL_BASED, CovarianceChoice, make_estimates
 from pymcglm.moments.fitted.dispersion_tests import correlation_table, dispersion_table
+from pymcglm.moments.fitted.ratio_tests import RatioTester
 from pymcglm.moments.fitted.score import score_table
 from pymcglm.moments.fitted.summary import summarise
 from pymcglm.moments.model import lookalikes
@@ -27,7 +37,7 @@ from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.base import Structure
 
 if TYPE_CHECKING:
-    from pymcglm.likelihood.fitted.lr_tables import LRTest
+    from pymcglm.likelihood.fitted.lr_tables import LRTest, Tester
 
 
 class McGLMResult(Result):
@@ -151,20 +161,26 @@ class McGLMResult(Result):
 
     @suggests_keywords
     def anova_dispersion(self, *, test: str | None = None) -> Table:
-        """Test each term of each response's structure: that its taus are zero."""
-        use_f = wald.uses_f(self._estimates, test)
-        return dispersion_table(self._fitted.batched, self._estimates, False, use_f)
+        """Test each term of each response's structure: that its taus are zero.
+
+        Parameters
+        ----------
+        test : {"chisq", "F", "lr"}
+            Prefer "lr", the ratio test of `lr_test`. The others are Wald tests, which need
+            hundreds of independent blocks.
+        """
+        return dispersion_table(self._fitted, self._estimates, False, test)
 
     @suggests_keywords
     def manova_dispersion(self, *, test: str | None = None) -> Table:
-        """Test each structure term over all the responses that have it."""
-        use_f = wald.uses_f(self._estimates, test)
-        return dispersion_table(self._fitted.batched, self._estimates, True, use_f)
+        """Test each structure term over all the responses that have it; see `anova_dispersion`."""
+        return dispersion_table(self._fitted, self._estimates, True, test)
 
     @suggests_keywords
     def correlation_test(self, *, test: str | None = None) -> TestResult:
-        """Test that the responses are uncorrelated: that every rho is zero."""
-        return correlation_table(self._fitted.batched, self._estimates, test)
+        """Test that every rho is zero. `test` is as for `anova_dispersion`."""
+        table = correlation_table(self._fitted, self._estimates, test)
+        return TestResult(table.frame, table.title, table.notes)
 
     @suggests_keywords
     def score_test(
@@ -201,17 +217,63 @@ class McGLMResult(Result):
         seed: int | None = 0,
         n_jobs: int | None = None,
     ) -> "LRTest":
-        """The corrected likelihood ratio test, if the model is the normal heteroscedastic one.
+        """The pseudo-likelihood ratio test of a linear hypothesis on tau, power and rho.
 
-        That is one response with a constant variance function, independent rows and no weights.
-        The arguments are those of `LikelihoodResult.lr_test`.
+        `statistic` is the plain ratio, which for a Gaussian model is REML's. `pvalue` uses the one
+        adjusted for non-normality, unless ``correction="none"``. The hypothesis is written as for
+        `wald_test`.
+
+        The normal heteroscedastic model has a true likelihood, and gets the corrected test of
+        `LikelihoodResult.lr_test`, for any parameter. That is one response with a constant
+        variance function, independent rows in memory, no weights and nothing fixed.
         """
 
-        from pymcglm.likelihood.fitted.from_moments import normal_tester
+        from pymcglm.likelihood.fitted.lr_tables import LRTest
+
+        table = self._tester(correction, draws, seed, n_jobs).test(hypothesis, rhs)
+        return LRTest(table.frame, table.title, table.notes)
+
+    @suggests_keywords
+    def lr_conf_int(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        correction: str = "bartlett",
+    ) -> pd.DataFrame:
+        """The values that `lr_test` does not reject, as the columns conf_low and conf_high.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            Names or codes; by default, every tau, power and rho that is estimated.
+        """
+        check_level(level)
+        check_choice("correction", correction, ["bartlett", "bartlett_linear", "none"])
+        known, tester = self._estimates.parameters, self._tester(correction, 1, None, None)
+        if parameters is None:
+            positions = [j for j, p in enumerate(known) if p.kind != "beta" and p.fixed is None]
+        else:
+            names = [parameters] if isinstance(parameters, str) else parameters
+            positions = list(map(ParameterIndex(known).find, names))
+        ends = [tester.interval(position, level) for position in positions]
+        return pd.DataFrame(ends, self._names()[positions], ["conf_low", "conf_high"])
+
+    def _tester(
+        self, correction: str, draws: int, seed: int | None, n_jobs: int | None
+    ) -> "Tester | RatioTester":
+        from pymcglm.likelihood.fitted.from_moments import has_likelihood, normal_tester
         from pymcglm.likelihood.fitted.ratio import Correction
 
-        tester = normal_tester(self._fitted, Correction(correction, draws, seed, n_jobs))
-        return tester.test(hypothesis, rhs)
+        how = Correction(correction, draws, seed, n_jobs)
+        if has_likelihood(self._fitted.batched):
+            return normal_tester(self._fitted, how)
+        if correction not in ("bartlett", "none"):
+            raise InputError(
+                f"This McGLM has no likelihood, which correction='{correction}' needs. Leave it "
+                "out, for the adjusted pseudo-likelihood ratio, or give 'none'."
+            )
+        return RatioTester(self._fitted, self._estimates, adjusted=correction != "none")
 
     @suggests_keywords
     def simulate(self, draws: int | None = None, *, seed: int | None = None) -> pd.DataFrame:

@@ -4,6 +4,8 @@ Matrices are (m, m, B) and vectors are (..., m, B). A stack with B = 1 is one ma
 block shares.
 """
 
+import functools
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
@@ -41,10 +43,18 @@ def identity(size: int) -> Floats:
     return np.eye(size)[:, :, None]
 
 
+def _half_mask(size: int) -> Floats:
+    mask = np.tri(size)
+    np.fill_diagonal(mask, 0.5)
+    return mask
+
+
+_small_half_mask = functools.cache(_half_mask)
+
+
 def half(stack: Floats, lower: bool) -> Floats:
     """One triangle, with the diagonal halved."""
-    mask = np.tri(len(stack))
-    np.fill_diagonal(mask, 0.5)
+    mask = (_small_half_mask if len(stack) <= _SMALL else _half_mask)(len(stack))
     return stack * (mask if lower else mask.T)[:, :, None]
 
 

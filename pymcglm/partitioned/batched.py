@@ -40,6 +40,7 @@ class PartitionedSystem(System):
             "layout": self.layout,
             "crossed": self.crossed,
             "weight_power": self.weight_power,
+            "anchor": self.anchor,
         }
         return self.parts.sum(lambda part: replace(part.system, **choices).total(function, theta))
 

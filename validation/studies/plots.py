@@ -6,7 +6,17 @@ from matplotlib.figure import Figure
 
 from validation.studies.study import LEVEL
 
-_LABELS = ["model", "response", "clusters", "structure", "censoring", "parameter", "n"]
+_LABELS = [
+    "model",
+    "response",
+    "responses",
+    "clusters",
+    "structure",
+    "censoring",
+    "parameter",
+    "n",
+    "null",
+]
 
 
 def _dots(

@@ -51,9 +51,9 @@ def make_design(kind: str, responses: int, repeated: bool, rows: int) -> Design:
     )
 
 
-def refit(batched: BatchedModel, values: np.ndarray) -> pm.McGLMResult | None:
+def refit(batched: BatchedModel, values: np.ndarray, tol: float = 1e-5) -> pm.McGLMResult | None:
     try:
-        fit = McGLMResult(fit_batched(with_values(batched, values), Control(tol=1e-5, max_iter=80)))
+        fit = McGLMResult(fit_batched(with_values(batched, values), Control(tol=tol, max_iter=80)))
     except pm.InputError:
         return None
     return fit if fit.converged else None

@@ -15,33 +15,26 @@ from pymcglm.likelihood.model.links import read_link
 from pymcglm.likelihood.model.loglik import Likelihood
 from pymcglm.likelihood.model.predictors import Linear
 from pymcglm.likelihood.solver.maximise import STOPS, maximise
-from pymcglm.moments.model import bound as moments
+from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.solver.fit import FittedModel
 
 _DISPERSION_LINKS = {"identity": "identity", "inverse": "inverse", "expm": "log"}
 
 
-def _why_no_likelihood(model: moments.BoundModel) -> str | None:
-    variance = model.outcomes[0].form.variance
-    reasons = {
-        "it has several responses": len(model.outcomes) > 1,
-        f"its variance is {variance.name}": bool(variance.bases),
-        "its rows are correlated": model.blocks.sizes.max() > 1,
-        "it has weights": model.weights is not None,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+def has_likelihood(batched: BatchedModel) -> bool:
+    """One normal response, with independent rows that are all at hand and have no weights."""
+    model = batched.model
+    return (
+        len(model.outcomes) == batched.census.largest == 1
+        and not model.outcomes[0].form.variance.bases
+        and model.weights is None
+        and not batched.statement.fixed
+        and batched.sample() is batched
+    )
 
 
 def normal_tester(fitted: FittedModel, how: Correction) -> Tester:
-    source, slot = (
-        fitted.batched.in_memory("A likelihood ratio test"),
-        fitted.batched.layout.slots[0],
-    )
-    if reason := _why_no_likelihood(source):
-        raise InputError(
-            f"This McGLM has no likelihood here, because {reason}: it is fitted by its first two "
-            "moments. Use the Wald tests (wald_test, anova) or score_test."
-        )
+    source, slot = fitted.batched.model, fitted.batched.layout.slots[0]
     outcome, size = source.outcomes[0], fitted.batched.layout.size
     diagonals = np.column_stack(
         [z.matrix.times(np.ones(len(source.rows))) for z in outcome.components]

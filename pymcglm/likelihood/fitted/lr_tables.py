@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 
 from pymcglm._arrays import Floats
-from pymcglm._errors import InputError, check_level, warn
+from pymcglm._errors import InputError, warn
 from pymcglm.display.table import Table
 from pymcglm.inference.anova import term_hypotheses, type_note
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.hypotheses import read_hypothesis
+from pymcglm.inference.intervals import invert_test
 from pymcglm.inference.wald import TestResult
 from pymcglm.likelihood.fitted.ratio import (
     Correction,
@@ -42,8 +43,8 @@ class LRTest(TestResult):
 
     @property
     def bartlett_factor(self) -> float:
-        """The expected statistic over its df, under the null."""
-        return float(self.frame["bartlett_factor"].iloc[0])
+        """The expected statistic over its df, under the null; for a pseudo-likelihood, `factor`."""
+        return float(self.frame["factor" if "factor" in self.frame else "bartlett_factor"].iloc[0])
 
     @property
     def corrected_statistic(self) -> float:
@@ -129,34 +130,13 @@ class Tester:
 
     def interval(self, position: int, level: float) -> tuple[float, float]:
         """The values that the corrected test does not reject."""
-        from scipy.optimize import brentq
-
-        check_level(level)
         name, row = self.bound.names()[position], np.eye(self.bound.model.size)[[position]]
         estimate = float(self.bound.reported(self.maximum.theta)[position])
-        reach, error = -special.ndtri((1 - level) / 2), self.units[position]
 
-        def excess(errors: float) -> float:
-            if errors == 0:
-                return -reach
-            value = estimate + errors * error
+        def corrected(value: float) -> float:
             ratio = self.ratio(row, np.array([value]), f"{name} = {value:g}")
             if ratio.doubt:
                 raise InputError(ratio.doubt)
-            return float(np.sqrt(ratio.statistic * ratio.multiplier) - reach)
+            return ratio.statistic * ratio.multiplier
 
-        def end(side: float) -> float:
-            inside, stride, cause = 0.0, side * reach, ""
-            while 1e-3 < abs(stride) < 1e4:
-                try:
-                    if excess(inside + stride) > 0:
-                        root = brentq(excess, inside, inside + stride, xtol=1e-9)
-                        return float(estimate + root * error)
-                    inside, stride = inside + stride, stride * (0.5 if cause else 1.5)
-                except InputError as failure:  # the end may still lie before what failed
-                    stride, cause = stride / 2, str(failure)
-            which = "lower" if side < 0 else "upper"
-            warn(f"The interval of '{name}' has no {which} end. {cause or 'No value is rejected.'}")
-            return np.nan if cause else side * np.inf
-
-        return end(-1.0), end(1.0)
+        return invert_test(corrected, name, estimate, self.units[position], level)

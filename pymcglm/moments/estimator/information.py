@@ -9,7 +9,7 @@ from pymcglm._arrays import Floats
 def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve with a positive definite matrix of any units; LinAlgError if it is singular."""
     diagonal = information.diagonal()
-    if not diagonal.min() > 0 or not np.isfinite(information).all():
+    if not diagonal.min() > np.finfo(float).tiny or not np.isfinite(information).all():
         raise np.linalg.LinAlgError("singular information")
     scale = diagonal**-0.5
     scaled = information * (scale[:, None] * scale)

@@ -54,6 +54,8 @@ class Restriction:
 
     def free(self, layout: Layout, theta: Floats, powers: bool = True) -> Floats:
         """A column for each free working parameter: how all of lambda moves with it."""
+        if powers and not len(self):
+            return np.eye(layout.size - layout.betas)
         return self._tangents(layout, theta, powers)[1]
 
     def reduce(self, layout: Layout, theta: Floats, psi: Floats) -> Floats:

@@ -21,6 +21,7 @@ from pymcglm.moments.estimator.estimating_functions import (
 )
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.pseudo_likelihood import Anchor
 from pymcglm.moments.estimator.restriction import Restriction
 from pymcglm.moments.estimator.sensitivity import beta_information, lambda_information
 from pymcglm.moments.estimator.sums import Sums, batch_sums
@@ -56,6 +57,7 @@ class System:
     census: Census
     restriction: Restriction
     weight_power: int = 1  # 0 ignores the weights, and 2 gives the variability
+    anchor: Anchor | None = None  # with one, the equations are those of the pseudo-likelihood
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -76,6 +78,8 @@ class System:
             if batch.weights is not None and self.weight_power != 1:
                 batch = replace(batch, weights=batch.weights**self.weight_power)
             with np.errstate(all="ignore"):
+                if self.anchor is not None:
+                    return function(batch, self.anchor.whiten(batch, self.layout, theta))
                 return function(batch, whiten(batch, self.layout, theta, self.crossed))
 
         work = sum(batch.rows.size for batch in self.batches) * self.layout.betas
@@ -112,7 +116,10 @@ class System:
         information = beta_information(sums, layout, precision)
         psi_lambda = pearson(sums, layout, pieces, precision)
         if self.correct:
-            bread = invert_information(information)
+            anchor = self.anchor
+            bread = (
+                anchor.bread(sums, layout, precision) if anchor else invert_information(information)
+            )
             psi_lambda += bias_correction(sums, layout, pieces, precision, bread)
         psi = np.concatenate([quasi_score(sums, layout, precision), psi_lambda])
         psi = self.restriction.reduce(layout, theta, psi)

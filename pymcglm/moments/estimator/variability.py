@@ -47,13 +47,13 @@ def exact_variability(
     summed = f"summed over {system.census.blocks:,} blocks"
     if share == 1:
         return outer, summed
-    few, source, reason = few_blocks_variability(system, squared)
+    few, source, reason = _few_blocks_variability(system, squared)
     if share == 0:
         return few, f"{source}, because {reason}"
     return share * outer + (1 - share) * few, f"{share:.0%} {summed}, and the rest {source}"
 
 
-def few_blocks_variability(system: System, squared: Equations) -> tuple[Floats, str, str]:
+def _few_blocks_variability(system: System, squared: Equations) -> tuple[Floats, str, str]:
     """V from each observation's own cumulants; with its source, and the reason for that."""
     gaussian = gaussian_variability(squared)
     variability = gaussian + cumulant_terms(system, squared.theta, published=False)
@@ -62,20 +62,18 @@ def few_blocks_variability(system: System, squared: Equations) -> tuple[Floats, 
     return gaussian, "Gaussian values", "the blocks are few and their cumulants invalid"
 
 
-def block_supply(layout: Layout, census: Census) -> float:
-    """The blocks, as a multiple of the fewest whose sums say much about fourth moments.
-
-    Those also need residuals that the fit has barely shrunk.
-    """
-    effective = census.rows**2 / census.squared_sizes  # one giant block makes it near 1
-    needed = max(_MANY_BLOCKS, _BLOCKS_PER_PARAMETER * (layout.size - layout.betas))
+def most_blocks(layout: Layout, census: Census) -> float:
+    """The most that blocks can count for, when the fit has shrunk their residuals."""
     widest = np.bincount(layout.beta_owner).max()
-    return float(min(effective / needed, census.rows / (_ROWS_PER_COEFFICIENT * widest)))
+    return float(_MANY_BLOCKS * census.rows / (_ROWS_PER_COEFFICIENT * widest))
 
 
 def block_share(layout: Layout, census: Census) -> float:
     """The weight of the blocks' sums in V. It rises gradually, so that no test's size jumps."""
-    return float(np.clip(np.log2(block_supply(layout, census)) / _DOUBLINGS, 0, 1))
+    effective = census.rows**2 / census.squared_sizes  # one giant block makes it near 1
+    needed = max(_MANY_BLOCKS, _BLOCKS_PER_PARAMETER * (layout.size - layout.betas))
+    supply = min(effective / needed, most_blocks(layout, census) / _MANY_BLOCKS)
+    return float(np.clip(np.log2(supply) / _DOUBLINGS, 0, 1))
 
 
 def _is_positive_definite(matrix: Floats) -> bool:

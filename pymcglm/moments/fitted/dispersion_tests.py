@@ -1,39 +1,93 @@
 """Tables for the dispersion parameters, grouped by the terms of the structure."""
 
-from collections.abc import Sequence
+import numpy as np
+import pandas as pd
 
-from pymcglm._errors import InputError
+from pymcglm._errors import InputError, unknown
 from pymcglm.display.table import Table
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import fixed_note
-from pymcglm.inference.wald import TestResult, test_table, uses_f
+from pymcglm.inference.wald import test_table, untested, uses_f
 from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.estimator.variability import block_share
+from pymcglm.moments.fitted.ratio import why_no_ratio
+from pymcglm.moments.fitted.ratio_tests import RatioTester
+from pymcglm.moments.solver.fit import FittedModel
+
+
+def asks_for_ratio(estimates: Estimates, test: str | None) -> bool:
+    if str(test).lower() in ("lr", "lrt"):
+        return True
+    try:
+        uses_f(estimates, test)
+    except InputError:
+        raise InputError(unknown("test", test, ["chisq", "F", "lr"])) from None
+    return False
 
 
 def dispersion_table(
-    batched: BatchedModel, estimates: Estimates, joint: bool, use_f: bool
+    fitted: FittedModel, estimates: Estimates, joint: bool, test: str | None
 ) -> Table:
-    groups: dict[tuple[tuple[str, str], ...], list[int]] = {}
+    batched, labels = fitted.batched, ["term"] if joint else ["response", "term"]
+    positions: dict[tuple[str, ...], list[int]] = {}
     for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
         for position, part in enumerate(outcome.components, start=slot.tau.start):
-            if batched.parameters[position].fixed is not None:
-                continue
-            labels: Sequence[tuple[str, str]] = [] if joint else [("response", outcome.name)]
-            groups.setdefault((*labels, ("term", part.term)), []).append(position)
-    rows = [(dict(labels), estimates.select(positions)) for labels, positions in groups.items()]
-    title = f"{'MANOVA' if joint else 'ANOVA'} of the dispersion, Wald tests"
-    note = "Type 3: each row tests that a term's taus are zero, after all other terms."
-    return test_table(estimates, rows, use_f, title, [note, *fixed_note(batched.parameters)])
+            if batched.parameters[position].fixed is None:
+                key = (part.term,) if joint else (outcome.name, part.term)
+                positions.setdefault(key, []).append(position)
+    groups = [(dict(zip(labels, key, strict=True)), own) for key, own in positions.items()]
+    title = f"{'MANOVA' if joint else 'ANOVA'} of the dispersion"
+    notes = [
+        "Type 3: each row tests that a term's taus are zero, after all other terms.",
+        *fixed_note(batched.parameters),
+    ]
+    if asks_for_ratio(estimates, test):
+        title += ", pseudo-likelihood ratio tests"
+        return RatioTester(fitted, estimates).table(groups, labels, title, notes)
+    rows = [(head, estimates.select(own)) for head, own in groups]
+    use_f = uses_f(estimates, test)
+    table = test_table(estimates, rows, use_f, f"{title}, Wald tests", notes)
+    frame = table.frame if rows else pd.DataFrame(columns=[*labels, *untested(0, use_f)])
+    advice = _small_design_note(fitted) if rows and _a_term_can_vanish(batched) else []
+    return Table(frame, table.title, [*table.notes, *advice])
 
 
-def correlation_table(batched: BatchedModel, estimates: Estimates, test: str | None) -> TestResult:
-    rho = batched.layout.rho
+def correlation_table(fitted: FittedModel, estimates: Estimates, test: str | None) -> Table:
+    parameters, rho = fitted.batched.parameters, fitted.batched.layout.rho
     if rho.start == rho.stop:
         raise InputError("The model has one response, so it has no correlations to test.")
-    free = [j for j in range(rho.start, rho.stop) if batched.parameters[j].fixed is None]
+    free = [j for j in range(rho.start, rho.stop) if parameters[j].fixed is None]
     if not free:
         raise InputError("Every rho is fixed, so there are no correlations to test.")
-    rows = [({"term": "all rho = 0"}, estimates.select(free))]
-    title = "Wald test that the responses are uncorrelated"
-    table = test_table(estimates, rows, uses_f(estimates, test), title)
-    return TestResult(table.frame, table.title, table.notes)
+    label, notes = "all rho = 0", fixed_note(parameters[rho])
+    title = "test that the responses are uncorrelated"
+    if asks_for_ratio(estimates, test):
+        tester, matrix = RatioTester(fitted, estimates), np.eye(len(parameters))[free]
+        return tester.single(
+            matrix, np.zeros(len(free)), label, f"Pseudo-likelihood ratio {title}", notes
+        )
+    rows = [({"term": label}, estimates.select(free))]
+    table = test_table(estimates, rows, uses_f(estimates, test), f"Wald {title}", notes)
+    return Table(table.frame, table.title, [*table.notes, *_small_design_note(fitted)])
+
+
+def _a_term_can_vanish(batched: BatchedModel) -> bool:
+    """A response's only term is all its variance, unless another is added to it."""
+    return any(
+        len({part.term for part in each.components}) > 1
+        or each.form.variance.added_power is not None
+        or each.form.covariance.name == "expm"
+        for each in batched.model.outcomes
+    )
+
+
+def _small_design_note(fitted: FittedModel) -> list[str]:
+    census = fitted.batched.census
+    if fitted.failure or block_share(fitted.batched.layout, census) == 1:
+        return []
+    units = "row" if census.largest == 1 else "block"
+    refit = 'Fit with convention="exact", and use' if why_no_ratio(fitted) else "Use"
+    return [
+        f"Small design: with {census.blocks:,} independent {units}{'s' * (census.blocks > 1)}, "
+        f'Wald tests of tau and rho can mislead either way. {refit} test="lr".'
+    ]

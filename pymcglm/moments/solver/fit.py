@@ -22,6 +22,7 @@ from pymcglm.display.progress import iteration_bar
 from pymcglm.moments.estimator.batched import BatchedModel, Shards
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.system import LARGE_BLOCK, Equations
+from pymcglm.moments.model.bound import Census
 from pymcglm.moments.solver.advice import advise
 from pymcglm.moments.solver.attempt import Control, attempt
 
@@ -82,6 +83,10 @@ class FittedModel:
         return self.batched.shards().map(self.on_part())
 
 
+def blas_for(census: Census) -> contextlib.AbstractContextManager[Any]:
+    return serial_blas if census.largest <= LARGE_BLOCK else contextlib.nullcontext()
+
+
 def fit_batched(
     given: BatchedModel,
     control: Control,
@@ -93,7 +98,7 @@ def fit_batched(
     control = replace(control, max_iter=check_count("max_iter", control.max_iter))
     if progress is not None:
         check_flag("progress", progress)
-    with serial_blas if given.census.largest <= LARGE_BLOCK else contextlib.nullcontext():
+    with blas_for(given.census):
         with iteration_bar(progress) as report:
             tried = attempt(given, control, report)
         batched, solution, failure = tried.batched, tried.solution, None

@@ -1,0 +1,92 @@
+"""The factor k by which non-normality and weights scale the pseudo-likelihood ratio.
+
+W / df tends to k times its usual limit, where k is the mean eigenvalue of the restrictions'
+Godambe variance over the variance that l implies for them. Its estimate from the sums over G
+blocks is noisy and too small when they are few, so it is shrunk:
+
+    k = (50 k_few + (G + 7) k_sums) / (49 + G)
+
+The 7 makes up for that bias and that noise. k_few is k's value for normal data, which is 1 without
+weights, moved towards its estimate from the rows' own cumulants by the rows that share a block.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymcglm._arrays import Floats
+from pymcglm.moments import stacks
+from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.godambe import godambe
+from pymcglm.moments.estimator.information import invert_information, invert_within
+from pymcglm.moments.estimator.variability import block_share, most_blocks
+from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.solver.fit import FittedModel
+
+_PRIOR = 50  # in blocks, or in rows
+_ALLOWANCE = 7
+
+
+class Factors:
+    """k for any hypothesis about one fit. It does not depend on the null values."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted, self.system = fitted, fitted.batched.system
+        equations = squared = fitted.equations
+        if self.system.weighted:
+            squared = replace(self.system, weight_power=2).at(fitted.theta)
+        inverse = invert_within(equations.lambda_information, fitted.free)
+        self.implied, self.normal = 2 * inverse, 2 * inverse @ squared.lambda_information @ inverse
+        self.covariances: dict[int, Floats] = {}
+        share = block_share(self.system.layout, self.system.census)
+        if fitted.batched.statement.convention == "exact" and share in (0, 1):
+            self.covariances[int(share)] = fitted.covariance
+
+    def of(self, matrix: Floats) -> float:
+        layout, census = self.system.layout, self.system.census
+        rows = (matrix @ layout.jacobian(self.fitted.theta))[:, layout.betas :]
+        # Rows that are orthonormal in standard errors keep the next matrix well conditioned.
+        units = np.diag(self.fitted.equations.lambda_information) ** -0.5
+        rows = np.linalg.qr((rows * units).T)[0].T / units
+        rows = np.linalg.cholesky(invert_information(rows @ self.implied @ rows.T)).T @ rows
+
+        def mean_eigenvalue(covariance: Floats) -> float:
+            return float(np.sum(rows @ covariance * rows)) / len(rows)
+
+        blocks = self._informative_blocks(rows @ self.implied)
+        few = mean_eigenvalue(self.normal)
+        if sharing := blocks * (census.rows / census.blocks - 1):
+            few += (mean_eigenvalue(self._covariance(0)) - few) * sharing / (sharing + _PRIOR)
+        blocks = max(min(blocks, most_blocks(layout, census)), 1)
+        summed = mean_eigenvalue(self._covariance(1))
+        return (_PRIOR * few + (blocks + _ALLOWANCE) * summed) / (_PRIOR + blocks - 1)
+
+    def _covariance(self, share: int) -> Floats:
+        """Of lambda, with the moments of few blocks (0), or from the sums over them (1)."""
+        if share not in self.covariances:
+            spread = godambe(self.system, self.fitted.equations, "exact", share)
+            self.covariances[share] = spread.covariance
+        betas = self.system.layout.betas
+        return self.covariances[share][betas:, betas:]
+
+    def _informative_blocks(self, directions: Floats) -> float:
+        """G = (sum_b v_b)^2 / sum_b v_b^2, for each block's information v_b in these directions.
+
+        A variance that rests on five rows among a thousand has a G near 5.
+        """
+        rhos = len(self.system.layout.pairs[0])
+
+        def of_batch(batch: Batch, white: Whitened) -> Floats:
+            own = np.full(batch.rows.shape[1], 2 * np.sum(directions[:, :rhos] ** 2))
+            for r in range(len(white.factored)):
+                acting = [piece for piece in white.pieces if piece.target == r]
+                loads = directions[:, [rhos + piece.parameter for piece in acting]]
+                for load in np.linalg.qr(loads, mode="r"):
+                    half = sum(x * piece.matrix for x, piece in zip(load, acting, strict=True))
+                    change = half + stacks.transpose(half)
+                    own += white.space.row_products(change, change).mean(axis=0)
+            own *= len(batch.rows) * (1 if batch.weights is None else batch.weights**2)
+            return np.array([own.sum(), own @ own])
+
+        total, squares = self.system.total(of_batch, self.fitted.theta)
+        return float(total**2 / squares)

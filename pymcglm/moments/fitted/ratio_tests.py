@@ -1,0 +1,120 @@
+"""The pseudo-likelihood ratio tests that users ask for: one null, tables, and intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymcglm._arrays import Floats
+from pymcglm._errors import InputError, listing, warn
+from pymcglm.display.table import Table
+from pymcglm.inference.estimates import Estimates
+from pymcglm.inference.hypotheses import read_hypothesis
+from pymcglm.inference.intervals import invert_test
+from pymcglm.moments.estimator.restriction import Restriction
+from pymcglm.moments.fitted.ratio import Profile, SingularNull
+from pymcglm.moments.fitted.ratio_factor import Factors
+from pymcglm.moments.solver.fit import FittedModel, blas_for
+
+_COLUMNS = ["df", "statistic", "uncorrected_p_value", "factor", "corrected_statistic", "p_value"]
+
+
+class RatioTester:
+    """Tests of rho, power and tau against one fit. Unless `adjusted`, every factor is 1."""
+
+    def __init__(self, fitted: FittedModel, estimates: Estimates, adjusted: bool = True) -> None:
+        self.profile, self.estimates = Profile(fitted), estimates
+        self.factors = Factors(fitted) if adjusted else None
+        self.units = np.linalg.norm(estimates.jacobian, axis=1)
+
+    def test(self, hypothesis: Any, rhs: Any) -> Table:
+        read = read_hypothesis(hypothesis, rhs, self.estimates.parameters, self.units)
+        return self.single(read.matrix, read.null, read.text, "Pseudo-likelihood ratio test")
+
+    def single(
+        self, matrix: Floats, null: Floats, label: str, title: str, notes: Sequence[str] = ()
+    ) -> Table:
+        record = {"term": label} | self.record(matrix, null, label)
+        return Table(pd.DataFrame([record]), title, [*notes, *self._notes()])
+
+    def table(
+        self,
+        groups: Sequence[tuple[dict[str, str], list[int]]],
+        labels: Sequence[str],
+        title: str,
+        notes: Sequence[str],
+    ) -> Table:
+        """Test that each group of parameters is zero. One that cannot be is left out."""
+        records, singular, failures = [], [], []
+        for head, positions in groups:
+            label = ":".join(head.values())
+            matrix = np.eye(len(self.units))[positions]
+            try:
+                records.append(head | self.record(matrix, np.zeros(len(matrix)), f"{label} = 0"))
+            except SingularNull:
+                singular.append(label)
+            except InputError as error:
+                warn(str(error))
+                failures.append(f"WARNING: {error}")
+                records.append(head | {"df": len(matrix)})
+        left_out = f"Left out, as the covariance is singular without them: {listing(singular)}."
+        notes = [*notes, *[left_out] * bool(singular), *self._notes(), *failures]
+        return Table(pd.DataFrame(records, columns=[*labels, *_COLUMNS]), title, notes)
+
+    def interval(self, position: int, level: float) -> tuple[float, float]:
+        """The values that the test does not reject."""
+        name, estimate = self.estimates.parameters[position].name, self.estimates.values[position]
+        if self.estimates.parameters[position].fixed is not None:
+            return estimate, estimate
+        row = np.eye(len(self.units))[[position]]
+        self._check_kinds(row)
+        factor, known = self._factor(row), {estimate: self.profile.top}
+
+        def corrected(value: float) -> float:
+            label, near = f"{name} = {value:g}", known[min(known, key=lambda v: abs(v - value))]
+            known[value] = self.profile.maximum(Restriction(row, np.array([value])), label, near)
+            return self.profile.statistic(known[value], label) / factor
+
+        return invert_test(corrected, name, estimate, self._error(row[0]), level)
+
+    def _error(self, row: Floats) -> float:
+        """A rough standard error, which is positive whatever the data's moments."""
+        top, layout = self.profile.top, self.profile.system.layout
+        working = (row @ layout.jacobian(top.theta))[layout.betas :]
+        return float(np.sqrt(2 * np.sum(working**2 / np.diag(top.lambda_information))))
+
+    def _check_kinds(self, matrix: Floats) -> None:
+        for position in np.flatnonzero(matrix[:, : self.profile.system.layout.betas].any(axis=0)):
+            raise InputError(
+                "This McGLM has no likelihood for its mean, so its ratio test is for tau, power "
+                f"and rho, and '{self.estimates.parameters[position].name}' is a regression "
+                "coefficient. Use the Wald tests (wald_test, anova, conf_int) or score_test. Only "
+                "one normal response, with independent rows in memory, has a likelihood."
+            )
+
+    def _factor(self, matrix: Floats) -> float:
+        with blas_for(self.profile.system.census):
+            return 1.0 if self.factors is None else self.factors.of(matrix)
+
+    def record(self, matrix: Floats, null: Floats, label: str) -> dict[str, Any]:
+        self._check_kinds(matrix)
+        restricted = self.profile.maximum(Restriction(matrix, null), label)
+        df, plain, factor = (
+            len(null),
+            self.profile.statistic(restricted, label),
+            self._factor(matrix),
+        )
+        p_values = special.chdtrc(df, [plain, plain / factor])
+        values = [df, plain, p_values[0], factor, plain / factor, p_values[1]]
+        return dict(zip(_COLUMNS, values, strict=True))
+
+    def _notes(self) -> list[str]:
+        weights = " and the weights" * self.profile.system.weighted
+        method = (
+            "No correction."
+            if self.factors is None
+            else f"p_value is that of the statistic over its factor, for non-normality{weights}."
+        )
+        return [f"Reference distribution: chi-square. {method}", *self.estimates.warnings]

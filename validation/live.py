@@ -16,6 +16,7 @@ from validation import catalogue, designs, our_mcglm, simulated
 from validation.awkward import awkward_fits
 from validation.kenward_roger import check_kenward_roger
 from validation.live_comparisons import check_comparisons
+from validation.live_ratio import check_ratios
 from validation.outcomes import Outcome, compare_results, not_run
 from validation.peers import check_peers
 from validation.r_data import package_data
@@ -90,6 +91,7 @@ def run_live(seeds: int) -> Iterator[Outcome]:
     session = start_r(designs.R_SOURCE)
     yield from designs.check_designs(session)
     yield from check_peers(session, seeds)
+    yield from check_ratios(seeds)
     yield from check_kenward_roger(session, seeds)
     yield from check_comparisons(seeds)
     cases: dict[str, tuple[Case, Any]] = {}

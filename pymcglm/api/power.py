@@ -25,7 +25,7 @@ def power_analysis(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> PowerTable:
-    """The power of a Wald test, or the sample size that gives a power, with the fit as the truth.
+    """The power of a test, or the sample size that gives a power, with the fit as the truth.
 
     A study of any size repeats the fitted design's independent blocks (rows, or groups of rows).
 
@@ -41,6 +41,8 @@ def power_analysis(
         Search instead for the size that gives this power, to within 5%.
     effects : dict, optional
         True values, by name or code, in place of the estimates.
+    test : {"chisq", "F", "lr"}
+        A Wald test, or the pseudo-likelihood ratio test of taus, powers and rhos.
     draws, seed, n_jobs
         The results are the same for any number of workers, and on any joblib backend.
 

@@ -82,6 +82,12 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     for name, text in _FOR_EACH_FORMULA.items():
         add(f"--{name}", action="append", help=text)
+    add(
+        "--fixed",
+        action="append",
+        metavar="NAME=VALUE",
+        help='hold a tau, power or rho, as in "tau(identity)=1"; once for each that is held',
+    )
     add = report.add_argument_group("rows").add_argument
     add(
         "--group",
@@ -147,6 +153,8 @@ def _model(flags: dict[str, Any]) -> dict[str, Any]:
         for target, value in zip([model] if len(values) == 1 else responses, values, strict=False):
             if value != "-":
                 target[key] = _power(value) if key == "power" else value
+    if flags["fixed"]:
+        model["fixed"] = dict(map(_fixed_value, flags["fixed"]))
     if flags["group"]:
         if flags["structure"]:
             raise InputError(
@@ -157,6 +165,13 @@ def _model(flags: dict[str, Any]) -> dict[str, Any]:
             ["Identity()", *(f'RandomEffects("{name}")' for name in quoted)]
         )
     return model
+
+
+def _fixed_value(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    if not name or isinstance(number := _power(value), str):
+        raise InputError(f'Write --fixed as in "tau(identity)=1", not as {text!r}.')
+    return name.strip(), number
 
 
 def _power(text: str) -> float | str:

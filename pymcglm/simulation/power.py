@@ -16,6 +16,8 @@ from pymcglm.inference.parameters import ParameterIndex
 from pymcglm.inference.wald import hypothesis_test
 from pymcglm.moments.estimator.batched import BatchedModel, from_model, with_values
 from pymcglm.moments.fitted.covariance_choice import CovarianceChoice, make_estimates
+from pymcglm.moments.fitted.dispersion_tests import asks_for_ratio
+from pymcglm.moments.fitted.ratio_tests import RatioTester
 from pymcglm.moments.model.resampling import orthonormal_again, take_rows
 from pymcglm.moments.solver.attempt import Control
 from pymcglm.moments.solver.fit import FittedModel, fit_batched
@@ -51,7 +53,7 @@ def power_table(
     batched.in_memory("A power analysis")
     for name, value in effects.items():
         truth[ParameterIndex(batched.parameters).find(name)] = value
-    pilot, samplers = hypothesis_test(estimates, hypothesis, None, test), []
+    pilot, samplers = _test(fitted, estimates, hypothesis, test), []
 
     @functools.cache
     def at_size(count: int) -> dict[str, Any]:
@@ -92,6 +94,12 @@ def power_table(
     return table
 
 
+def _test(fitted: FittedModel, estimates: Estimates, hypothesis: Any, test: str | None) -> Table:
+    if asks_for_ratio(estimates, test):
+        return RatioTester(fitted, estimates).test(hypothesis, None)
+    return hypothesis_test(estimates, hypothesis, None, test)
+
+
 def _p_value(
     batched: BatchedModel,
     sampler: Sampler,
@@ -102,8 +110,8 @@ def _p_value(
 ) -> float:
     try:
         fitted = fit_batched(with_values(batched, sampler.draw(rng)), Control())
-        result = hypothesis_test(make_estimates(fitted, choice), hypothesis, None, test)
-        return np.nan if fitted.failure else result.pvalue
+        result = _test(fitted, make_estimates(fitted, choice), hypothesis, test)
+        return np.nan if fitted.failure else float(result.frame["p_value"].iloc[0])
     except InputError:  # a draw can be degenerate: a constant response, say
         return np.nan
 

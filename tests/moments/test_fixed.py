@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymcglm as pm
 from pymcglm import Identity, InputError, RandomEffects, mcglm, rcompat
 from pymcglm.api.mcglm import prepared
+from pymcglm.report.cli import main
 from tests.dense import Dense
 from tests.random_models import random_model
 
@@ -111,6 +112,13 @@ def test_they_survive_storage_and_simulation(data, tmp_path):
         pd.testing.assert_frame_equal(copy.tidy(), fit.tidy())
     assert len(fit.simulate(seed=0)) == 60
     assert pm.power_analysis(fit, "x = 0", draws=3).frame["power"][0] == 1
+
+
+def test_the_command_line_fixes_too(capsys):
+    model = ["-f", "brood1 ~ conc", "--link", "log", "--variance", "tweedie", "--no-plots"]
+    assert main(["report", "example:nitrofen", *model, "--fixed", "tau(identity) = 1"]) == 0
+    assert "nor tested: tau(identity) = 1." in capsys.readouterr().out
+    assert main(["report", "example:nitrofen", *model, "--fixed", "1"]) == 1
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from pymcglm import FitWarning, Heteroscedastic, Identity, InputError, RandomEffects, mcglm
+from pymcglm import (
+    FitWarning,
+    Heteroscedastic,
+    Identity,
+    InputError,
+    RandomEffects,
+    mcglm,
+    power_analysis,
+)
 from pymcglm.moments.estimator.system import System
 from pymcglm.moments.fitted import ratio
 from pymcglm.moments.solver.attempt import Control
@@ -162,6 +170,15 @@ def test_the_normal_heteroscedastic_model_keeps_its_bartlett_test(data):
     assert "bartlett_factor" in fit.lr_test("tau12 = 0").frame
     assert "factor" in fit.anova_dispersion(test="lr").frame
     assert_allclose(fit.lr_test({"tau12": fit.lr_conf_int("tau12").iloc[0, 1]}).pvalue, 0.05)
+
+
+def test_the_ratio_test_has_power_where_walds_has_none(data):
+    fit = mcglm("y ~ 1", data, structure=Identity() + RandomEffects("h"))
+    tables = [
+        power_analysis(fit, "tau(h) = 0", effects={"tau(h)": 50}, test=test, draws=4)
+        for test in ("lr", "chisq")
+    ]
+    assert tables[0].frame["power"][0] == 1 > tables[1].frame["power"][0]
 
 
 def test_wald_tables_of_small_designs_name_the_ratio_test(data):

@@ -262,18 +262,18 @@ class McGLMResult(Result):
     def _tester(
         self, correction: str, draws: int, seed: int | None, n_jobs: int | None
     ) -> "Tester | RatioTester":
-        from pymcglm.likelihood.fitted.from_moments import has_likelihood, normal_tester
+        from pymcglm.likelihood.fitted.from_moments import normal_tester, why_no_likelihood
         from pymcglm.likelihood.fitted.ratio import Correction
 
         how = Correction(correction, draws, seed, n_jobs)
-        if has_likelihood(self._fitted.batched):
+        if (reason := why_no_likelihood(self._fitted.batched)) is None:
             return normal_tester(self._fitted, how)
         if correction not in ("bartlett", "none"):
             raise InputError(
                 f"This McGLM has no likelihood, which correction='{correction}' needs. Leave it "
                 "out, for the adjusted pseudo-likelihood ratio, or give 'none'."
             )
-        return RatioTester(self._fitted, self._estimates, adjusted=correction != "none")
+        return RatioTester(self._fitted, self._estimates, correction != "none", reason)
 
     @suggests_keywords
     def simulate(self, draws: int | None = None, *, seed: int | None = None) -> pd.DataFrame:

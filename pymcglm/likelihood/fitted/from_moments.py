@@ -21,16 +21,17 @@ from pymcglm.moments.solver.fit import FittedModel
 _DISPERSION_LINKS = {"identity": "identity", "inverse": "inverse", "expm": "log"}
 
 
-def has_likelihood(batched: BatchedModel) -> bool:
-    """One normal response, with independent rows that are all at hand and have no weights."""
-    model = batched.model
-    return (
-        len(model.outcomes) == batched.census.largest == 1
-        and not model.outcomes[0].form.variance.bases
-        and model.weights is None
-        and not batched.statement.fixed
-        and batched.sample() is batched
-    )
+def why_no_likelihood(batched: BatchedModel) -> str | None:
+    model, variance = batched.model, batched.model.outcomes[0].form.variance
+    reasons = {
+        "it has several responses": len(model.outcomes) > 1,
+        f"its variance is {variance.name}": bool(variance.bases),
+        "its rows are correlated": batched.census.largest > 1,
+        "it has weights": model.weights is not None,
+        "it has fixed parameters": bool(batched.statement.fixed),
+        "that needs the data in memory": batched.sample() is not batched,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def normal_tester(fitted: FittedModel, how: Correction) -> Tester:

@@ -11,6 +11,7 @@ weights, moved towards its estimate from the rows' own cumulants by the rows tha
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Factors:
                 acting = [piece for piece in white.pieces if piece.target == r]
                 loads = directions[:, [rhos + piece.parameter for piece in acting]]
                 for load in np.linalg.qr(loads, mode="r"):
-                    half = sum(x * piece.matrix for x, piece in zip(load, acting, strict=True))
+                    half: Any = sum(x * y.matrix for x, y in zip(load, acting, strict=True))
                     change = half + stacks.transpose(half)
                     own += white.space.row_products(change, change).mean(axis=0)
             own *= len(batch.rows) * (1 if batch.weights is None else batch.weights**2)

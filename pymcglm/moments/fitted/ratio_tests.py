@@ -24,7 +24,14 @@ _COLUMNS = ["df", "statistic", "uncorrected_p_value", "factor", "corrected_stati
 class RatioTester:
     """Tests of rho, power and tau against one fit. Unless `adjusted`, every factor is 1."""
 
-    def __init__(self, fitted: FittedModel, estimates: Estimates, adjusted: bool = True) -> None:
+    def __init__(
+        self,
+        fitted: FittedModel,
+        estimates: Estimates,
+        adjusted: bool = True,
+        why_no_likelihood: str = "it is fitted by its first two moments",
+    ) -> None:
+        self.why_no_likelihood = why_no_likelihood
         self.profile, self.estimates = Profile(fitted), estimates
         self.factors = Factors(fitted) if adjusted else None
         self.units = np.linalg.norm(estimates.jacobian, axis=1)
@@ -86,13 +93,13 @@ class RatioTester:
         return float(np.sqrt(2 * np.sum(working**2 / np.diag(top.lambda_information))))
 
     def _check_kinds(self, matrix: Floats) -> None:
-        for position in np.flatnonzero(matrix[:, : self.profile.system.layout.betas].any(axis=0)):
-            raise InputError(
-                "This McGLM has no likelihood for its mean, so its ratio test is for tau, power "
-                f"and rho, and '{self.estimates.parameters[position].name}' is a regression "
-                "coefficient. Use the Wald tests (wald_test, anova, conf_int) or score_test. Only "
-                "one normal response, with independent rows in memory, has a likelihood."
-            )
+        for parameter, used in zip(self.estimates.parameters, matrix.any(axis=0), strict=True):
+            if used and parameter.kind == "beta":
+                raise InputError(
+                    f"This McGLM has no likelihood here, because {self.why_no_likelihood}. So its "
+                    f"ratio test is for tau, power and rho, and '{parameter.name}' is a regression "
+                    "coefficient. Use the Wald tests (wald_test, anova, conf_int) or score_test."
+                )
 
     def _factor(self, matrix: Floats) -> float:
         with blas_for(self.profile.system.census):

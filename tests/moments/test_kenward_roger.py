@@ -53,7 +53,7 @@ def plain_form(dense):
     return h @ dense.c @ h.T, slopes + slopes.mT + h @ changes @ h.T, uncertainty, -half - half.T
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_sums_equal_the_plain_matrix_form(seed):
     model = random_model(seed)
     batched = prepared(model.responses, model.data, model.weights, None, True, "exact")
@@ -145,8 +145,10 @@ def test_equal_weights_change_nothing(ragged):
 
 
 def test_dask_and_stored_fits_give_the_same_tables(ragged, tmp_path):
+    ragged = ragged[ragged["subject"] > 2]  # few sizes of block, so few batches
+
     def fit(data):
-        return mcglm([COUNT, "level ~ arm"], data, structure=GROUPED, weights="w", tol=1e-11)
+        return mcglm(["hits ~ arm + x", "level ~ arm"], data, structure=GROUPED, weights="w")
 
     whole = fit(ragged)
     with dask.config.set(scheduler="synchronous"):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 from pymcglm import (
     FitWarning,
@@ -205,6 +205,25 @@ def test_wald_tables_of_small_designs_name_the_ratio_test(data):
 def test_what_has_no_ratio_is_refused(data, hypothesis, message):
     with pytest.raises(InputError, match=message):
         mcglm("cbind(y, z) ~ x", data, structure=GROUPED).lr_test(hypothesis)
+
+
+def test_a_restricted_maximum_can_be_on_the_boundary():
+    """REML stays finite where the largest group's variance is zero, and here it peaks there."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(8), [3, 9, 4, 6, 5, 4, 7, 2])
+    for _ in range(11):
+        data = {"x": rng.normal(size=40), "y": rng.normal(size=40) + 0.35 * rng.normal(size=8)[g]}
+    fit = mcglm("y ~ x", data | {"g": g}, structure=GROUPED)
+    x = np.column_stack([np.ones(40), data["x"]])
+    contrasts = linalg.null_space(x.T)
+    sizes, axes = np.linalg.eigh(contrasts.T @ (g[:, None] == g) @ contrasts)
+
+    def deviance(within, between):
+        variances = within + between * sizes
+        return np.sum(np.log(variances) + (data["y"] @ contrasts @ axes) ** 2 / variances)
+
+    assert deviance(9 * 0.2, -0.2) < deviance(9 * 0.201, -0.2)
+    expected = deviance(9 * 0.2, -0.2) - deviance(*fit.params[2:])
+    assert_allclose(fit.lr_test("tau(g) = -0.2").statistic, expected, atol=1e-3)
 
 
 def test_failures_are_named(data, monkeypatch):

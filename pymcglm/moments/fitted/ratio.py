@@ -4,12 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
-from pymcglm.moments.estimator.information import solve_information
+from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.estimator.information import invert_within, solve_information
 from pymcglm.moments.estimator.pseudo_likelihood import anchor_at
 from pymcglm.moments.estimator.restriction import Restriction
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.solver.attempt import Control, search
+from pymcglm.moments.solver.boundary import singular_direction
+from pymcglm.moments.solver.diagnosis import Cause, diagnose
 from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.fit import FittedModel, blas_for
 
@@ -56,11 +60,37 @@ class Profile:
                     "rho inside (-1, 1)."
                 )
             self._check_identified(system, first, label)
-            batched = replace(self.fitted.batched, system=system)
-            tried = search(batched, first, self.control, lambda distance: None)
-        if tried.cause is not None:
-            raise InputError(f"The fit under '{label}' did not converge. {tried.cause.text}")
-        return tried.solution.equations
+            end, cause = self._climb(replace(self.fitted.batched, system=system), first)
+        if cause is None:
+            return end
+        if near is not None:
+            return self.maximum(null, label)
+        raise InputError(f"The fit under '{label}' did not converge. {cause.text}")
+
+    def _climb(self, batched: BatchedModel, first: Equations) -> tuple[Equations, Cause | None]:
+        """REML stays finite where only a mean's variance vanishes, so its peak can be there."""
+        tried = search(batched, first, self.control, lambda distance: None)
+        if tried.cause is not None and tried.cause.kind == "boundary":
+            again = search(batched, tried.solution.equations, self.control, lambda distance: None)
+            tried = again if again.solution.stop == "converged" else tried
+        end = tried.solution.equations
+        if tried.solution.stop != "converged":
+            return end, tried.cause
+        # On the boundary every step is short in standard errors, whichever way it points.
+        normal = singular_direction(batched.system, self.top, end, unless_root=True)
+        if normal is None or self._falls_inwards(batched.system, end, normal):
+            return end, None
+        return end, diagnose(batched, self.top, tried.solution)
+
+    def _falls_inwards(self, system: System, end: Equations, normal: Floats) -> bool:
+        betas, move = system.layout.betas, np.zeros_like(normal)
+        free = system.free(end.theta, powers=False)
+        move[betas:] = invert_within(end.lambda_information, free) @ normal[betas:] / 2
+        sides = [side for step in (move, -move) if (side := system.evaluate(end.theta + step))]
+        if len(sides) < 2:
+            return False
+        inner = min(sides, key=lambda side: np.trace(side.lambda_information))
+        return self._deviance(inner) > self._deviance(end)
 
     def statistic(self, restricted: Equations, label: str) -> float:
         ratio = self._deviance(restricted) - self._deviance(self.top)

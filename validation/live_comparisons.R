@@ -55,3 +55,17 @@ by_dunnett <- function(columns, formula, family, specs) {
     conf_low = ends[, "lwr"], conf_high = ends[, "upr"], p_value = c(found$pvalues)
   ), plain)
 }
+
+by_layout <- function(columns, formula, specs) {
+  fit <- do.call(stats::lm, list(from_text(formula), as_frame(columns)))
+  kept <- stats::na.omit(coef(fit))
+  first <- utils::head(stats::anova(fit), -1)
+  second <- utils::head(quietly(car::Anova(fit)), -1)
+  means <- quietly(emmeans::emmeans(fit, from_text(specs)))
+  table <- quietly(summary(means))
+  lapply(list(
+    names = names(kept), estimates = c(kept), df1 = first$Df, f1 = first$`F value`,
+    df2 = second$Df, f2 = second$`F value`, means = table$emmean, errors = table$SE,
+    p = quietly(summary(graphics::pairs(means), adjust = "none"))$p.value
+  ), function(values) lapply(unname(values), function(value) if (!is.na(value)) value))
+}

@@ -1,4 +1,4 @@
-"""Marginal means and their comparisons, against emmeans and multcomp.
+"""Marginal means, their comparisons, and empty cells, against emmeans, multcomp, lm and car.
 
 `python -m validation.live_comparisons FILE` saves R's answers for the tests.
 """
@@ -31,7 +31,11 @@ _TABLES: dict[str, Callable[..., Any]] = {
     "letters": lambda fit, **shared: fit.marginal_means("dose", letters=True, **shared),
     "dunnett": lambda fit, **_: fit.pairwise("dose", control="placebo", adjust="dunnett"),
 }
-_PACKAGES = {"letters": ["emmeans", "multcomp", "multcompView"], "dunnett": ["multcomp"]}
+_PACKAGES = {
+    "letters": ["emmeans", "multcomp", "multcompView"],
+    "dunnett": ["multcomp"],
+    "layout": ["car", "emmeans"],
+}
 # multcomp integrates by Monte Carlo.
 _DUNNETT_SLACK = {"p_value": 1e-4, "conf_low": 5e-4, "conf_high": 5e-4}
 
@@ -98,16 +102,76 @@ CHECKS = [
 ]
 
 
+def gappy_layout(seed: int) -> pd.DataFrame:
+    """Factors a and b with two empty cells. Each cell is a `plot`, and holds one or two `sub`s."""
+    rng = np.random.default_rng(seed)
+    gaps = [rng.integers(4), 4 + rng.integers(8)]
+    cell = np.delete(np.arange(12), gaps).repeat(rng.integers(4, 8, 10))
+    count = len(cell)
+    codes = {"a": cell // 4, "b": cell % 4, "plot": cell, "c": np.arange(count) % 2}
+    codes["sub"] = 2 * cell + (np.arange(count) // 2 % 2) * (cell % 3 > 0)
+    factors = {name: pd.Categorical([f"{name}{k:02}" for k in own]) for name, own in codes.items()}
+    x, effect = rng.normal(size=count), rng.normal(size=12)[cell]
+    return pd.DataFrame(factors | {"x": x, "y": effect + x + rng.normal(size=count)}).round(6)
+
+
+@dataclass(frozen=True)
+class LayoutCheck:
+    formula: str
+    factor: str
+    by: str | None = None
+    table = "layout"
+
+    @property
+    def name(self) -> str:
+        return f"layout of {self.formula}, {self.factor}"
+
+    def in_r(self, session: RSession, data: pd.DataFrame) -> dict[str, Any]:
+        specs = f"~ {self.factor}" + f" | {self.by}" * bool(self.by)
+        return dict(session.call("by_layout", data, self.formula, specs))
+
+    def against(self, theirs: dict[str, Any], data: pd.DataFrame, name: str) -> Outcome:
+        fit = pm.mcglm(self.formula, data)
+        values: dict[str, Any] = {"names": fit.params.index[:-1], "estimates": fit.params[:-1]}
+        for kind in (1, 2):
+            frame = fit.anova(kind, test="F").frame
+            values |= {f"df{kind}": frame["df"], f"f{kind}": frame["statistic"]}
+        means = fit.marginal_means(self.factor, by=self.by).frame
+        pairs = fit.pairwise(self.factor, by=self.by, adjust="none").frame
+        values |= {"means": means["estimate"], "errors": means["std_error"], "p": pairs["p_value"]}
+        ours = {key: own.tolist for key, own in values.items()}
+        return compare_results(name, theirs, ours, lambda key: 1e-10)
+
+
+LAYOUTS = [
+    LayoutCheck("y ~ a * b", "a"),
+    LayoutCheck("y ~ a * b + x", "b", "a"),
+    LayoutCheck("y ~ a * b * c", "c"),
+    LayoutCheck("y ~ a * b * x", "a", "b"),
+    LayoutCheck("y ~ a:b", "b"),
+    LayoutCheck("y ~ a / b", "a"),
+    LayoutCheck("y ~ a / plot + c", "a"),
+    LayoutCheck("y ~ a + plot + x", "plot", "a"),
+    LayoutCheck("y ~ plot + a + c", "c"),
+    LayoutCheck("y ~ a + plot + sub", "a"),
+    LayoutCheck("y ~ (a + plot) * c", "c", "a"),
+]
+
+
 def _session() -> RSession:
     names = ("r_side.R", "live_comparisons.R")
     return RSession(*((Path(__file__).parent / name).read_text(encoding="utf-8") for name in names))
 
 
+def cases(seed: int) -> list[tuple[Check | LayoutCheck, pd.DataFrame]]:
+    trial, layout = dose_trial(seed), gappy_layout(seed)
+    return [*((check, trial) for check in CHECKS), *((check, layout) for check in LAYOUTS)]
+
+
 def check_comparisons(seeds: int) -> Iterator[Outcome]:
     session = _session()
     for seed in range(seeds):
-        data = dose_trial(seed)
-        for check in CHECKS:
+        for check, data in cases(seed):
             name, needed = f"{check.name}/{seed}", _PACKAGES.get(check.table, ["emmeans"])
             if missing := [package for package in needed if not session.version(package)]:
                 yield not_run(name, f"the R package {missing[0]} is missing")
@@ -117,5 +181,5 @@ def check_comparisons(seeds: int) -> Iterator[Outcome]:
 
 if __name__ == "__main__":
     r = _session()
-    answers = {check.name: check.in_r(r, dose_trial(0)) for check in CHECKS}
+    answers = {check.name: check.in_r(r, data) for check, data in cases(0)}
     Path(sys.argv[1]).write_text(json.dumps(answers) + "\n", encoding="utf-8")

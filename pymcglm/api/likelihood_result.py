@@ -15,7 +15,8 @@ from pymcglm.design.table import as_frame
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
 from pymcglm.inference.effect_size import refusal
-from pymcglm.inference.estimates import Estimates
+from pymcglm.inference.estimable import refuse_left_out
+from pymcglm.inference.estimates import Estimates, left_out_notes
 from pymcglm.inference.parameters import ParameterIndex
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.likelihood.families.base import Family
@@ -124,7 +125,8 @@ class LikelihoodResult(Result):
     def summary(self, *, test: str | None = None) -> Summary:
         """The model, its likelihood, and every estimate with its Wald test."""
         facts = f"Log-likelihood: {self.llf:.4f}. AIC: {self.aic:.4f}. BIC: {self.bic:.4f}."
-        notes = [facts, *self._shape_note()]
+        dispersions = [mean for mean in term_models(self._bound) if mean.prefix]
+        notes = [facts, *self._shape_note(), *left_out_notes(dispersions)]
         if self.converged:
             notes.append(f"Converged in {self._maximum.iterations} iterations.")
         tidy = self.tidy(test=test)
@@ -201,6 +203,7 @@ class LikelihoodResult(Result):
             uncorrected_pvalue. Where the correction does not exist or is not to be trusted, a
             warning says why and pvalue is NaN.
         """
+        refuse_left_out(self._with_every_term(), hypothesis, rhs)
         return self._tester(correction, draws, seed, n_jobs).test(hypothesis, rhs)
 
     @suggests_keywords
@@ -222,7 +225,10 @@ class LikelihoodResult(Result):
             for role, part in parts.items()
             if not isinstance(part, Linear)
         ]
-        return replace(self._estimates, means=term_models(self._bound)), notes
+        return self._with_every_term(), notes
+
+    def _with_every_term(self) -> Estimates:
+        return replace(self._estimates, means=term_models(self._bound))
 
     def _anova(self, kind: int, use_f: bool) -> Table:
         estimates, notes = self._with_terms()

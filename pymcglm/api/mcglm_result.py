@@ -21,6 +21,7 @@ from pymcglm.api.engines import engine_for
 from pymcglm.api.result import Result
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference import anova, wald
+from pymcglm.inference.estimable import refuse_left_out
 from pymcglm.inference.multivariate import STATISTICS
 from pymcglm.inference.parameters import ParameterIndex
 from pymcglm.inference.record import check_results, with_old_rules_noted
@@ -230,6 +231,7 @@ class McGLMResult(Result):
 
         from pymcglm.likelihood.fitted.lr_tables import LRTest
 
+        refuse_left_out(self._estimates, hypothesis, rhs)
         table = self._tester(correction, draws, seed, n_jobs).test(hypothesis, rhs)
         return LRTest(table.frame, table.title, table.notes)
 

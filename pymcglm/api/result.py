@@ -13,7 +13,7 @@ from pymcglm._errors import check_count, check_flag, suggests_keywords
 from pymcglm.api.engines import engine_for
 from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
-from pymcglm.inference import anova, comparisons, wald
+from pymcglm.inference import anova, comparisons, estimable, wald
 from pymcglm.inference.effect_size import with_effect_sizes
 from pymcglm.inference.estimates import Estimates, square_root
 from pymcglm.inference.means import all_cells
@@ -129,7 +129,7 @@ class Result(Storable):
         rhs : array of shape (q,), default 0
             Only with a matrix.
         """
-        return wald.hypothesis_test(self._estimates, hypothesis, rhs, test)
+        return estimable.hypothesis_test(self._with_every_term(), hypothesis, rhs, test)
 
     @suggests_keywords
     def anova(
@@ -158,6 +158,10 @@ class Result(Storable):
         shares = self._variance_shares()
         table = self._anova(kind, wald.uses_f(self._estimates, test or "F"))
         return with_effect_sizes(table, self._estimates, shares, level)
+
+    def _with_every_term(self) -> Estimates:
+        """With the terms of any regression besides the means'."""
+        return self._estimates
 
     def _anova(self, kind: int, use_f: bool) -> Table:
         return anova.anova(self._estimates, kind, use_f)

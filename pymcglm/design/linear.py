@@ -1,17 +1,19 @@
 """A linear predictor on the fitted rows, held in a well-conditioned basis."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm._memory import check_memory
+from pymcglm.design.aliases import Aliases, find_aliases, kept_by_layout
 from pymcglm.design.contrasts import Contrasts
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
-from pymcglm.design.matrix import Design, check_width, learn_design
+from pymcglm.design.matrix import MAX_COLUMNS, Design, check_width, learn_design
 from pymcglm.design.rank import orthonormalise
 from pymcglm.design.syntax import Node
 
@@ -26,6 +28,21 @@ class LinearPredictor:
     transform: Floats
     offsets: tuple[Node, ...] = ()
     offset: Floats | None = None
+    aliases: Aliases | None = None  # if the layout of the factors left columns out
+
+    @property
+    def full_design(self) -> Design:
+        return self.design if self.aliases is None else self.aliases.full
+
+    @property
+    def left_out(self) -> list[str]:
+        return [] if self.aliases is None else self.aliases.names
+
+    def estimable(self, evaluator: Evaluator, rows: Ints) -> Bools:
+        """For which of these complete rows the fitted ones determine the predictor."""
+        if self.aliases is None:
+            return np.ones(len(rows), bool)
+        return self.aliases.estimable(self.aliases.full.matrix(evaluator, rows))
 
     def with_offsets(
         self, offsets: Sequence[Node], evaluator: Evaluator, rows: Ints
@@ -48,16 +65,34 @@ def linear_predictor(
     design = learn_design(predictor, evaluator, rows, contrasts)
     if not design.width:
         raise InputError(f"{owner} has no coefficients. Give it an intercept or a term.")
-    check_width(design, len(rows), owner, spare)
+    variables = [variable for term in design.terms for variable in term.variables]
+    most_levels = max((len(variable.levels or ()) for variable in variables), default=0)
+    may_alias = 0 < most_levels < len(rows) and design.width <= MAX_COLUMNS
+    if not may_alias:
+        check_width(design, len(rows), owner, spare)
     check_memory(24.0 * design.width * len(rows), f"{owner}'s model matrix", "Use fewer terms.")
     names = design.column_names()
-    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"{owner} has two columns named {listing(repeated)}. Rename a covariate or a level."
         )
-    return LinearPredictor(
-        design, names, *orthonormalise(design.matrix(evaluator, rows), names, owner)
-    )
+    matrix = design.matrix(evaluator, rows)
+    if design.width + spare <= len(rows):
+        try:
+            return LinearPredictor(design, names, *orthonormalise(matrix, names, owner))
+        except InputError:
+            if not may_alias:
+                raise
+    kept = kept_by_layout(design, evaluator, rows)
+    # Too few rows for the covariates is no matter of layout.
+    if kept.sum() == len(rows) and any(variable.levels is None for variable in variables):
+        check_width(design, len(rows), owner, spare)
+    reduced = design.keeping(kept)
+    check_width(reduced, len(rows), owner, spare)
+    names = reduced.column_names()
+    basis, transform = orthonormalise(matrix[:, kept], names, owner)
+    aliases = find_aliases(design, kept, matrix, basis, transform)
+    return LinearPredictor(reduced, names, basis, transform, aliases=aliases)
 
 
 def total_offset(offsets: Sequence[Node], evaluator: Evaluator, rows: Ints) -> Floats | None:

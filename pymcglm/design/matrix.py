@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, listing, unknown
 from pymcglm.design.contrasts import Contrasts, coding
 from pymcglm.design.evaluate import Evaluator
@@ -40,6 +40,7 @@ class Term:
     variables: tuple[Variable, ...]
     by_contrasts: tuple[bool, ...]  # otherwise a factor gets one column for each level
     columns: range
+    kept: tuple[int, ...] | None = None  # which of its own columns, if some are left out
 
     def contains(self, other: "Term") -> bool:
         """Whether this is an interaction of higher order that has all the other's variables."""
@@ -69,8 +70,17 @@ class Design:
             ]
             # The first variable varies fastest.
             cells = itertools.product(*reversed(parts))
-            names += [":".join(reversed(cell)) or INTERCEPT for cell in cells]
+            own = [":".join(reversed(cell)) or INTERCEPT for cell in cells]
+            names += own if term.kept is None else [own[k] for k in term.kept]
         return names
+
+    def keeping(self, kept: Bools) -> "Design":
+        """The same terms, with only these columns."""
+        terms, start = [], 0
+        for term in self.terms:
+            own = tuple(np.flatnonzero(kept[term.columns.start : term.columns.stop]).tolist())
+            terms.append(replace(term, columns=range(start, start := start + len(own)), kept=own))
+        return Design(self.predictor, tuple(terms))
 
     def matrix(self, evaluator: Evaluator, rows: Ints) -> Floats:
         """The (rows, width) model matrix, each column contiguous. The rows must be complete."""
@@ -87,7 +97,8 @@ class Design:
                     part = (part[:, None] * product).reshape(len(part) * len(product), len(rows))
                 product = part
             if product is not None:
-                transposed[term.columns.start : term.columns.stop] = product
+                own = product if term.kept is None else product[list(term.kept)]
+                transposed[term.columns.start : term.columns.stop] = own
         return transposed.T
 
     def sparse_term(self, term: Term, evaluator: Evaluator, rows: Ints) -> sparse.csr_array:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError, listing
 
 # A column is dependent when less than this share of its length lies outside the earlier ones.
 _TOLERANCE = 1e-10
+_BLOCK = 64
 
 
 def triangular_factor(columns: Floats) -> Floats:
@@ -26,21 +27,41 @@ def triangular_factor(columns: Floats) -> Floats:
     return np.vstack([factor, np.zeros((width - len(factor), width))])
 
 
+def independent_columns(matrix: Floats, tolerance: float = _TOLERANCE) -> Bools:
+    """The columns that earlier ones do not determine, which are those that R's lm keeps."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    places = np.flatnonzero(lengths)
+    unit = matrix[:, places] / lengths[places]
+    if len(unit) > len(places):
+        unit = triangular_factor(unit)
+    kept, basis, rank = np.zeros(len(lengths), bool), np.zeros((min(unit.shape), len(unit))), 0
+    # Gram and Schmidt's process, twice over, and in blocks for speed.
+    for start in range(0, len(places), _BLOCK):
+        block, first = unit[:, start : start + _BLOCK].T, rank
+        for _ in range(2):
+            block = block - block @ basis[:first].T @ basis[:first]
+        for place, column in zip(places[start:], block, strict=False):
+            for _ in range(2):
+                column = column - basis[first:rank] @ column @ basis[first:rank]
+            if (length := np.linalg.norm(column)) > tolerance and rank < len(basis):
+                kept[place], basis[rank], rank = True, column / length, rank + 1
+    return kept
+
+
 def dependencies(factor: Floats, names: Sequence[str]) -> dict[str, list[str]]:
     """For each column that earlier ones determine, the names of those. A zero column has none."""
     lengths = np.linalg.norm(factor, axis=0)
     if (np.abs(np.diag(factor)) > _TOLERANCE * lengths).all():
         return {}
-    unit = factor / np.where(lengths > 0, lengths, 1)
-    kept: list[int] = []
-    found = {}
-    for position, column in enumerate(unit.T):
-        weights = np.linalg.lstsq(unit[:, kept], column, rcond=None)[0]
-        if np.linalg.norm(column - unit[:, kept] @ weights) > _TOLERANCE:
-            kept.append(position)
-        else:
-            found[names[position]] = [names[kept[k]] for k in np.flatnonzero(abs(weights) > 1e-7)]
-    return found
+    unit, kept = factor / np.where(lengths > 0, lengths, 1), independent_columns(factor)
+    weights, sources = (
+        np.linalg.lstsq(unit[:, kept], unit[:, ~kept], rcond=None)[0],
+        np.flatnonzero(kept),
+    )
+    return {
+        names[position]: [names[k] for k in sources[(abs(own) > 1e-7) & (sources < position)]]
+        for position, own in zip(np.flatnonzero(~kept), weights.T, strict=True)
+    }
 
 
 def describe_dependencies(found: dict[str, list[str]], zero: str) -> str:
@@ -57,7 +78,7 @@ def orthonormalise(matrix: Floats, names: Sequence[str], owner: str) -> tuple[Fl
     if found := dependencies(factor, names):
         raise InputError(
             f"{owner} has collinear columns: "
-            f"{describe_dependencies(found, 'is zero in every row (an empty cell?)')}. "
+            f"{describe_dependencies(found, 'is zero in every row')}. "
             "Remove a term, or merge levels."
         )
     transform = invert_triangular(factor) * np.sqrt(len(matrix))

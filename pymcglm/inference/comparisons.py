@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_choice, check_flag, check_level
 from pymcglm.display.table import Table
 from pymcglm.inference import scales, weights
 from pymcglm.inference.adjust import ADJUSTMENTS, BY_LARGEST, adjusted, read_adjustment
-from pymcglm.inference.estimates import Estimates, stack
+from pymcglm.inference.estimable import WHY_NOT, of_full_rows
+from pymcglm.inference.estimates import Contrast, Estimates, stack
 from pymcglm.inference.letters import compact_letters
 from pymcglm.inference.means import (
     Cells,
@@ -55,7 +55,7 @@ def marginal_means(
         counts = each.grid.counts(each.columns)
         undo = scales.transformation(each.mean, estimates.evaluator)
         for family in each.families:
-            parts = family.mean, family.matrix, family.offset
+            parts = family.mean, of_full_rows(estimates, family.mean, family.matrix), family.offset
             body = with_intervals(estimates, *parts, scale, level, use_f)
             body = (undo.undone(body) if scale == "response" else body).assign(
                 n=counts[family.cells]
@@ -69,20 +69,22 @@ def marginal_means(
             f"Means that share a letter are not shown to differ at the {100 * (1 - level):g}% "
             f"level (adjustment: {ADJUSTMENTS[method]}), which does not show that they are equal."
         )
-    rows = [estimates.of_mean(family.mean, family.matrix).rows for family in families]
-    notes += _closing_notes(estimates, cells, rows, use_f, "normal t")
+    means = [of_full_rows(estimates, family.mean, family.matrix) for family in families]
+    notes += _closing_notes(estimates, cells, means, use_f, "normal t")
     return Table(pd.concat(frames, ignore_index=True), title, notes)
 
 
 def _closing_notes(
     estimates: Estimates,
     cells: Sequence[Cells],
-    rows: Sequence[Floats],
+    contrasts: Sequence[Contrast],
     use_f: bool,
     distributions: str = "chi-square F",
 ) -> list[str]:
-    stacked = np.concatenate(rows)
+    stacked = stack(contrasts).rows
+    missing = any(np.isnan(each.values).any() for each in contrasts)
     return [
+        *[f"NaN marks what cannot be estimated: it rests on {WHY_NOT}."] * missing,
         *grid_notes(cells),
         *method_notes(estimates, use_f, distributions),
         *estimates.explain_vanishing(stacked),
@@ -119,8 +121,9 @@ def _letters(
 ) -> list[str]:
     """A mean gets none if it has no standard error, or cannot be tested against the others."""
     p_values = np.zeros((len(body), len(body)))
-    tests = compare(estimates, family, weights.pairs(family.levels, "-"), method, level, use_f)
-    p_values[np.triu_indices(len(body), 1)] = tests["p_value"]
+    if len(body) > 1:
+        tests = compare(estimates, family, weights.pairs(family.levels, "-"), method, level, use_f)
+        p_values[np.triu_indices(len(body), 1)] = tests["p_value"]
     p_values = p_values + p_values.T + np.eye(len(body))
     shown = body["std_error"].notna().to_numpy()
     shown = shown & ~np.isnan(p_values[:, shown]).any(axis=1)
@@ -208,24 +211,26 @@ def _table(
     subject: str,
 ) -> Table:
     check_level(level)
-    frames, rows, remarks, kinds = [], [], [], {}
+    frames, contrasts, counts, remarks, kinds = [], [], [], [], {}
     for each in cells:
         kind = scales.DIFFERENCES
         if scale == "response":
             kind = kinds[each.mean.response] = scales.comparing(each.mean, estimates.evaluator)
         for family in each.families:
-            chosen = choose(family.levels, kind.sign)
+            if not (chosen := choose(family.levels, kind.sign)).names:
+                continue
             body = compare(estimates, family, chosen, method, level, use_f)
             frames.append(_labelled(family, chosen.names, kind.shown(body)))
-            rows.append(combined(estimates, family, chosen).rows)
+            contrasts.append(combined(estimates, family, chosen))
+            counts.append(int(body["estimate"].count()))
             remarks += [chosen.note, kind.remark]
     if any(kind.multiple is not None for kind in kinds.values()):
         remarks.append("A ratio is tested against 1, and has its interval, through its logarithm.")
     intervals = ADJUSTMENTS[method if method in (*BY_LARGEST, "none") else "bonferroni"]
     notes = [
-        _adjustment_note(method, frames, f"; of the {100 * level:g}% intervals: {intervals}"),
+        _adjustment_note(method, counts, f"; of the {100 * level:g}% intervals: {intervals}"),
         *filter(None, dict.fromkeys(remarks)),
-        *_closing_notes(estimates, cells, rows, use_f),
+        *_closing_notes(estimates, cells, contrasts, use_f),
     ]
     title = f"{subject}: {_kinds_in_words(kinds)}" if kinds else f"{subject}, on the link scale"
     return Table(pd.concat(frames, ignore_index=True), title, notes)
@@ -240,9 +245,14 @@ def _kinds_in_words(kinds: dict[str, Comparing]) -> str:
     return "; ".join(f"for {', '.join(names)}, {kind}" for kind, names in responses.items())
 
 
-def _adjustment_note(method: str, frames: Sequence[pd.DataFrame], more: str = "") -> str:
-    count = len(frames[0])
-    size = f" Each family has {count} comparisons." * (method != "none" and count > 1)
+def _adjustment_note(method: str, counts: Sequence[int], more: str = "") -> str:
+    """`counts` has each family's number of comparisons that can be estimated."""
+    if not counts:
+        raise InputError("Each level of `by` has only one level to compare. Leave `by` out.")
+    size = f" Each family has {max(counts)} comparisons."
+    if min(counts) < max(counts):
+        size = f" A family has {min(counts)} to {max(counts)} comparisons that can be estimated."
+    size *= method != "none" and max(counts) > 1
     return f"Adjustment of p-values: {ADJUSTMENTS[method]}{more}.{size}"
 
 
@@ -257,7 +267,7 @@ def _joint_table(
     if method in BY_LARGEST:
         name = {"mvt": "The multivariate t"}.get(method, f"{ADJUSTMENTS[method]}'s")
         raise InputError(f"{name} adjustment is for one response. With joint=True, use 'holm'.")
-    frames, rows = [], []
+    frames, every, counts = [], [], []
     for families, chosen in _across_responses(cells, choose):
         contrasts = [combined(estimates, family, chosen) for family in families]
         frame = pd.DataFrame(
@@ -265,11 +275,14 @@ def _joint_table(
             | test_one(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
             for k, name in enumerate(chosen.names)
         )
-        frames.append(frame.assign(p_value=adjusted(frame["p_value"].to_numpy(), method)))
-        rows += [each.rows for each in contrasts]
+        counted = ~np.isnan([each.values for each in contrasts]).any(axis=0)
+        frame.loc[counted, "p_value"] = adjusted(frame["p_value"].to_numpy()[counted], method)
+        frames.append(frame)
+        counts.append(int(counted.sum()))
+        every += contrasts
     notes = [
-        _adjustment_note(method, frames),
-        *_closing_notes(estimates, cells, rows, use_f),
+        _adjustment_note(method, counts),
+        *_closing_notes(estimates, cells, every, use_f),
     ]
     title = f"{subject}, jointly over " + ", ".join(each.mean.response for each in cells)
     return Table(pd.concat(frames, ignore_index=True), title, notes)
@@ -278,5 +291,9 @@ def _joint_table(
 def _across_responses(
     cells: Sequence[Cells], choose: Chooser
 ) -> Iterator[tuple[Sequence[Family], Weights]]:
+    layouts = [[(family.by, family.levels) for family in each.families] for each in cells]
+    if any(layout != layouts[0] for layout in layouts):
+        raise InputError("The responses' formulas nest these factors differently. Leave joint out.")
     for families in zip(*(each.families for each in cells), strict=True):
-        yield families, choose(families[0].levels, "-")
+        if (chosen := choose(families[0].levels, "-")).names:
+            yield families, chosen

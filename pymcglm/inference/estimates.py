@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Bools, Floats, Ints
-from pymcglm._errors import warn
+from pymcglm._errors import listing, warn
 from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
@@ -28,6 +28,18 @@ class MeanModel:
     link: Link
     positions: slice
     prefix: str = ""  # before its terms' labels, when it is the regression of a dispersion
+
+
+def left_out_notes(means: Sequence[MeanModel]) -> list[str]:
+    owners: dict[tuple[str, ...], list[str]] = {}
+    for mean in means:
+        if names := tuple(mean.prefix + name for name in mean.predictor.left_out):
+            owners.setdefault(names, []).append(mean.response)
+    return [
+        f"Left out of the model of {', '.join(responses)}, as aliased by an empty cell or a nested "
+        f"factor: {listing(names, 20)}."
+        for names, responses in owners.items()
+    ]
 
 
 @dataclass(frozen=True)

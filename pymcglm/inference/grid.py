@@ -1,13 +1,13 @@
 """Marginal means: average the model matrix over a grid of levels, with equal weights."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, listing, unknown
@@ -16,11 +16,11 @@ from pymcglm.design.formula import Predictor
 from pymcglm.design.functions import MAKES_FACTOR
 from pymcglm.design.linear import total_offset
 from pymcglm.design.matrix import Design, Term
+from pymcglm.design.nesting import CROSSED, find_nesting
 from pymcglm.design.syntax import Call, Name, Node, deparse, walk
 from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, take
 from pymcglm.inference.estimates import Estimates, MeanModel
 
-_MAX_CELLS = 200_000
 _MOST_TALLIED = 100_000
 
 
@@ -32,7 +32,7 @@ class Grid:
     ) -> None:
         """With `keep_binary`, a covariate with two values is averaged over both, as in emmeans."""
         self.estimates, self.evaluator, self.mean = estimates, estimates.evaluator, mean
-        self.design = mean.predictor.design
+        self.design = mean.predictor.full_design
         variables = self.design.predictor.variables
         coerced = {
             arg.name
@@ -45,6 +45,7 @@ class Grid:
         self.levels: dict[str, list[str]] = {}
         self.points: dict[str, Any] = {}
         self.covariates: list[str] = []
+        row_codes = {}
         # The offset is held at its mean, unless `at` names one of its columns.
         offsets = mean.predictor.offsets
         self.offsets = offsets if set(at) & set(self._columns(offsets)) else ()
@@ -53,6 +54,7 @@ class Grid:
             if isinstance(value, Factor | Logical) or column in coerced:
                 factor = as_factor(value)
                 self.levels[column] = factor.used_levels()
+                row_codes[column] = factor.with_levels(self.levels[column]).codes
                 codes, first = np.unique(factor.codes, return_index=True)
                 self.points[column] = self.evaluator.frame[column].array[
                     estimates.rows[first[codes >= 0]]
@@ -64,6 +66,10 @@ class Grid:
             held = at.get(column, distinct if keep_binary and not others else total / count)
             self.points[column] = np.atleast_1d(np.asarray(held, dtype=float))
             self.covariates.append(column)
+        self.nesting = CROSSED
+        if mean.predictor.aliases is not None:
+            terms = [self._columns([v.node for v in term.variables]) for term in self.design.terms]
+            self.nesting = find_nesting(row_codes, terms)
         self.aliases = {column: column for column in self._columns(variables)}
         for variable in variables:
             if len(columns := self._columns([variable])) == 1:
@@ -88,29 +94,32 @@ class Grid:
         return columns
 
     def cells(self, factors: Sequence[str]) -> list[tuple[str, ...]]:
-        """The combinations of levels; the first factor varies fastest."""
-        levels = [self.levels[column] for column in reversed(factors)]
-        return [cell[::-1] for cell in itertools.product(*levels)]
+        """The combinations of levels that exist; the first factor varies fastest."""
+        codes = self._cell_codes(factors)
+        labels = [[self.levels[c][k] for k in own] for c, own in zip(factors, codes, strict=True)]
+        return list(zip(*labels, strict=True))
+
+    def _cell_codes(self, factors: Sequence[str]) -> tuple[Ints, ...]:
+        codes = self._points(factors, ())[0]
+        sizes = [len(self.levels[column]) for column in factors]
+        cells = np.ravel_multi_index([codes[column] for column in factors], sizes, order="F")
+        return np.unravel_index(np.unique(cells), sizes, order="F")
 
     def matrix(self, factors: Sequence[str]) -> Floats:
-        """A row of the model matrix for each cell, averaged over the other factors."""
+        """For each cell, a row with every column of the model, averaged over the other factors."""
         parts = []
         # Term by term, so that the grid never crosses factors that no term crosses.
         for term in self.design.terms:
-            nodes = [variable.node for variable in term.variables]
-            frame, count = self._frame(factors, nodes)
+            frame, average = self._frame(factors, [variable.node for variable in term.variables])
             alone = Term(term.label, term.variables, term.by_contrasts, range(len(term.columns)))
             design = Design(Predictor((), (), False, ()), (alone,))
-            columns = design.matrix(self.evaluator.on(frame), np.arange(len(frame)))
-            parts.append(columns.reshape(-1, count, len(term.columns)).mean(axis=0))
+            parts.append(average @ design.matrix(self.evaluator.on(frame), np.arange(len(frame))))
         return np.hstack(parts)
 
     def offset(self, factors: Sequence[str]) -> Floats:
-        frame, count = self._frame(factors, self.offsets)
+        frame, average = self._frame(factors, self.offsets)
         total = total_offset(self.offsets, self.evaluator.on(frame), np.arange(len(frame)))
-        if total is not None:
-            return total.reshape(-1, count).mean(axis=0)
-        return np.full(count, self.mean_offset())
+        return np.full(average.shape[0], self.mean_offset()) if total is None else average @ total
 
     def mean_offset(self) -> float:
         offsets = self.mean.predictor.offsets
@@ -133,19 +142,30 @@ class Grid:
             return np.full(len(self.cells(factors)), np.nan)
         table = np.moveaxis(table, [list(levels).index(c) for c in factors], range(len(factors)))
         table = table.reshape(*table.shape[: len(factors)], -1).sum(axis=-1)
-        return np.ravel(table[(slice(1, None),) * len(factors)], order="F")
+        return np.asarray(table[tuple(own + 1 for own in self._cell_codes(factors))])
 
-    def _frame(self, factors: Sequence[str], nodes: Sequence[Node]) -> tuple[pd.DataFrame, int]:
-        columns = list(dict.fromkeys([*factors, *self._columns(nodes)]))
-        sizes = [len(self.points[column]) for column in columns]
-        if math.prod(sizes) > _MAX_CELLS:
-            raise InputError(f"The grid over {listing(columns)} has too many cells. Use fewer.")
-        index: Sequence[Ints] = np.unravel_index(np.arange(math.prod(sizes)), sizes, order="F")
-        values = {c: self.points[c][own] for c, own in zip(columns, index, strict=True)}
-        return pd.DataFrame(values), math.prod(sizes[: len(factors)])
+    def _points(
+        self, factors: Sequence[str], nodes: Sequence[Node]
+    ) -> tuple[dict[str, Ints], Floats]:
+        sizes = {column: len(own) for column, own in self.points.items()}
+        return self.nesting.grid([*factors, *self._columns(nodes)], sizes, factors)
+
+    def _frame(
+        self, factors: Sequence[str], nodes: Sequence[Node]
+    ) -> tuple[pd.DataFrame, sparse.csr_array]:
+        """The points at which the nodes are needed, and the matrix that averages them by cell."""
+        codes, weights = self._points(factors, nodes)
+        sizes = [len(self.levels[column]) for column in factors]
+        places = np.ravel_multi_index([codes[column] for column in factors], sizes, order="F")
+        cells = np.unique(places, return_inverse=True)[1]
+        shares = weights / np.bincount(cells, weights)[cells]
+        frame = pd.DataFrame({column: self.points[column][own] for column, own in codes.items()})
+        return frame, sparse.csr_array((shares, (cells, np.arange(len(cells)))))
 
     def note(self, factors: Sequence[str]) -> str:
-        averaged = [column for column in self.levels if column not in factors]
+        settled = {c for own in factors for c in (own, *self.nesting.by_labels.get(own, []))}
+        parents = {c: self.nesting.parents(c, factors) for c in self.levels if c not in settled}
+        averaged = [c + f" within {':'.join(own)}" * bool(own) for c, own in parents.items()]
         held = [
             f"{column} = {' and '.join(f'{value:.5g}' for value in self.points[column])}"
             for column in self.covariates

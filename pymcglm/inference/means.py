@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
 from pymcglm.inference import largest
 from pymcglm.inference.adjust import BY_CORRELATIONS, Adjustment
+from pymcglm.inference.estimable import of_full_rows
 from pymcglm.inference.estimates import Contrast, Estimates, MeanModel
 from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.wald import untested, wald
@@ -29,8 +30,8 @@ class Family:
     mean: MeanModel
     by: dict[str, str]  # the table's column, if it has one
     levels: list[str]
-    cells: Ints  # their places among the response's cells
-    matrix: Floats
+    cells: list[int]  # their places among the response's cells
+    matrix: Floats  # with the columns that the fit left out
     offset: Floats
 
 
@@ -40,17 +41,17 @@ class Cells:
     def __init__(self, grid: Grid, factors: list[str], by: list[str]) -> None:
         self.grid, self.mean = grid, grid.mean
         self.columns, self.crossed = grid.factor_columns(factors + by), len(factors) > 1
-        own, outer = self.columns[: len(factors)], self.columns[len(factors) :]
         matrix, offset = grid.matrix(self.columns), grid.offset(self.columns)
-        labels = [":".join(cell) for cell in grid.cells(own)]
+        cells, count = grid.cells(self.columns), len(factors)
+        strata: dict[tuple[str, ...], list[int]] = {}
+        for place, cell in enumerate(cells):
+            strata.setdefault(cell[count:], []).append(place)
         self.families = []
-        for number, stratum in enumerate(grid.cells(outer)):
-            name = ", ".join(f"{c} = {level}" for c, level in zip(outer, stratum, strict=True))
-            cells = number * len(labels) + np.arange(len(labels))
-            head = {"by": name} if by else {}
-            self.families.append(
-                Family(self.mean, head, labels, cells, matrix[cells], offset[cells])
-            )
+        for stratum, own in strata.items():
+            named = zip(self.columns[count:], stratum, strict=True)
+            head = {"by": ", ".join(f"{c} = {level}" for c, level in named)} if by else {}
+            levels = [":".join(cells[place][:count]) for place in own]
+            self.families.append(Family(self.mean, head, levels, own, matrix[own], offset[own]))
 
 
 def all_cells(
@@ -95,7 +96,7 @@ def check_size(counts: Sequence[int], method: str) -> None:
 
 
 def combined(estimates: Estimates, family: Family, weights: Weights) -> Contrast:
-    contrast = estimates.of_mean(family.mean, weights.matrix @ family.matrix)
+    contrast = of_full_rows(estimates, family.mean, weights.matrix @ family.matrix)
     return Contrast(contrast.rows, contrast.values + weights.matrix @ family.offset)
 
 
@@ -109,28 +110,32 @@ def test_one(estimates: Estimates, contrast: Contrast, use_f: bool, name: str) -
 def compare(
     estimates: Estimates, family: Family, weights: Weights, method: str, level: float, use_f: bool
 ) -> pd.DataFrame:
-    """Each comparison's estimate, simultaneous interval and adjusted test, on the link scale."""
+    """Each comparison's estimate, simultaneous interval and adjusted test, on the link scale.
+
+    Those that cannot be estimated are NaN, and do not count in the family.
+    """
     contrast = combined(estimates, family, weights)
     tests = pd.DataFrame(
         test_one(estimates, contrast[k : k + 1], use_f, name)
         for k, name in enumerate(weights.names)
     )
-    errors, plain = estimates.standard_errors(contrast.rows), tests["p_value"].to_numpy()
-    dfs = tests["den_df"].to_numpy() if use_f else np.full(len(tests), np.inf)
-    ratios = contrast.values / np.where(np.isnan(plain), np.nan, errors)
+    counted = ~np.isnan(contrast.values)
+    rows, values = contrast.rows[counted], contrast.values[counted]
+    errors, plain = estimates.standard_errors(rows), tests["p_value"].to_numpy()[counted]
+    dfs = tests["den_df"].to_numpy()[counted] if use_f else np.full(len(rows), np.inf)
+    ratios = values / np.where(np.isnan(plain), np.nan, errors)
     tested, reference = ~np.isnan(ratios), None
-    if method == "tukey":
-        reference = largest.of_range(len(family.levels))
+    if method == "tukey" and tested.any():
+        reference = largest.of_range(len(np.unique(weights.matrix[counted].indices)))
     elif method in BY_CORRELATIONS and tested.any():
-        reference = largest.of_correlated(
-            estimates.variance(contrast.rows[tested] / errors[tested, None])
-        )
+        reference = largest.of_correlated(estimates.variance(rows[tested] / errors[tested, None]))
     adjustment = Adjustment(method, ratios, dfs, reference)
     margin = errors * adjustment.multiples(level)
     head = {
-        "estimate": contrast.values,
+        "estimate": values,
         "std_error": errors,
-        "conf_low": contrast.values - margin,
-        "conf_high": contrast.values + margin,
+        "conf_low": values - margin,
+        "conf_high": values + margin,
     }
-    return pd.concat([pd.DataFrame(head), tests.assign(p_value=adjustment.p_values(plain))], axis=1)
+    tests.loc[counted, "p_value"] = adjustment.p_values(plain)
+    return pd.concat([pd.DataFrame(head, tests.index[counted]).reindex(tests.index), tests], axis=1)

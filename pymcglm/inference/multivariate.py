@@ -7,8 +7,8 @@ from scipy import linalg, special
 from pymcglm._arrays import Floats
 from pymcglm.design.rank import invert_triangular
 from pymcglm.display.table import Table
-from pymcglm.inference.anova import term_contrasts, type_note
-from pymcglm.inference.estimates import Estimates
+from pymcglm.inference.anova import check_has_terms, term_contrasts, type_note, with_untested_terms
+from pymcglm.inference.estimates import Estimates, left_out_notes
 
 STATISTICS = {name.lower(): name for name in ("Wilks", "Pillai", "Hotelling-Lawley", "Roy")}
 
@@ -46,13 +46,15 @@ def classical_manova(
                 "p_value": special.fdtrc(df, den_df, statistic),
             }
         )
+    check_has_terms(records, [first])
     bound = " For Roy, F is an upper bound, so the p-value is a lower bound." * (name == "Roy")
     method = (
         f"Covariance: {estimates.covariance_label}. Reference distribution: the F approximation "
         f"of the {name} statistic, which is shown as value.{bound}"
     )
-    notes = [type_note(kind), method, *estimates.warnings]
-    return Table(pd.DataFrame(records), f"MANOVA, type {kind} {name} tests", notes)
+    notes = [type_note(kind), method, *estimates.warnings, *left_out_notes(estimates.means)]
+    table = Table(pd.DataFrame(records), f"MANOVA, type {kind} {name} tests", notes)
+    return with_untested_terms(table, [[first]], kind)
 
 
 def _approximate(name: str, roots: Floats, q: int, v: int) -> tuple[float, float, int, float]:

@@ -10,7 +10,8 @@ from pymcglm._errors import check_choice, check_flag, warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import total_offset
 from pymcglm.design.table import as_frame
-from pymcglm.inference.estimates import Estimates, MeanModel
+from pymcglm.inference.estimable import warn_of_predictions
+from pymcglm.inference.estimates import Contrast, Estimates, MeanModel
 from pymcglm.inference.wald import critical_value, single_df
 
 SCALES = ("response", "link")
@@ -27,15 +28,20 @@ def predict(
     for mean in estimates.means:
         own = mean.predictor
         rows = wanted if data is None else _complete_rows(mean, evaluator)
+        if data is not None:
+            estimable = own.estimable(evaluator, rows)
+            warn_of_predictions(mean.response, int(np.sum(~estimable)))
+            rows = rows[estimable]
         matrix, offset = (
             own.design.matrix(evaluator, rows),
             total_offset(own.offsets, evaluator, rows),
         )
         shift = 0.0 if offset is None else offset
         if interval:
-            frame = with_intervals(estimates, mean, matrix, shift, scale, level, use_f)
+            contrast = estimates.of_mean(mean, matrix)
+            frame = with_intervals(estimates, mean, contrast, shift, scale, level, use_f)
             if frame["std_error"].hasnans:
-                estimates.explain_vanishing(estimates.of_mean(mean, matrix).rows)
+                estimates.explain_vanishing(contrast.rows)
         else:
             eta = matrix @ estimates.values[mean.positions] + shift
             frame = pd.DataFrame({"estimate": eta if scale == "link" else _mean(mean, eta)})
@@ -63,16 +69,16 @@ def _mean(mean: MeanModel, eta: Floats) -> Floats:
 def with_intervals(
     estimates: Estimates,
     mean: MeanModel,
-    matrix: Floats,
+    contrast: Contrast,
     offset: Floats | float,
     scale: str,
     level: float,
     use_f: bool,
 ) -> pd.DataFrame:
     """Intervals are built on the link scale, and their ends carried to the response scale."""
-    contrast = estimates.of_mean(mean, matrix)
-    eta, errors = contrast.values + offset, estimates.standard_errors(contrast.rows)
-    dfs = single_df(estimates, contrast.rows, use_f)
+    known = ~np.isnan(contrast.values)
+    rows, eta = contrast.rows[known], (contrast.values + offset)[known]
+    errors, dfs = estimates.standard_errors(rows), single_df(estimates, rows, use_f)
     margin = errors * critical_value(level, dfs)
     ends = np.array([eta - margin, eta + margin])
     if scale == "response":
@@ -86,4 +92,5 @@ def with_intervals(
     frame = pd.DataFrame(
         {"estimate": eta, "std_error": errors, "conf_low": ends[0], "conf_high": ends[1]}
     )
-    return frame.assign(den_df=dfs) if use_f else frame
+    frame = frame.assign(den_df=dfs) if use_f else frame
+    return frame.set_axis(np.flatnonzero(known)).reindex(range(len(known)))

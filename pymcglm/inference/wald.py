@@ -10,7 +10,7 @@ from scipy import special
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, check_level, unknown, warn
 from pymcglm.display.table import Table
-from pymcglm.inference.estimates import Contrast, Estimates, stack
+from pymcglm.inference.estimates import Contrast, Estimates, left_out_notes, stack
 from pymcglm.inference.hypotheses import read_hypothesis
 
 # Working standard errors are near 1, so a variance this small is a rounded zero.
@@ -133,7 +133,7 @@ def method_notes(estimates: Estimates, use_f: bool, names: str = "chi-square F")
     large, small = names.split()
     distribution = f"{small}, with {estimates.reference.label}" if use_f else large
     method = f"Covariance: {estimates.covariance_label}. Reference distribution: {distribution}."
-    return [method, *estimates.warnings]
+    return [method, *estimates.warnings, *left_out_notes(estimates.means)]
 
 
 def small_design_note(

@@ -16,13 +16,13 @@ from pymcglm.design.syntax import Name, Node, is_call, parse, walk
 from pymcglm.design.table import get_series
 from pymcglm.moments.estimator.batched import BatchedModel, from_model
 from pymcglm.moments.estimator.system import System
-from pymcglm.moments.model.bound import Census, bind, needed_nodes
+from pymcglm.moments.model.bound import Census, needed_nodes
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.binding import bind_part
 from pymcglm.partitioned.columns import read_columns
 from pymcglm.partitioned.grouping import Key, Placement, block_key, hashes, keep_together
 from pymcglm.partitioned.lazy import lazy_by_row
-from pymcglm.partitioned.sample import take_sample, used_rows, value_nodes
+from pymcglm.partitioned.sample import take_sample, used_rows, value_nodes, with_whole_layout
 from pymcglm.partitioned.transforms import Reader, check_row_wise, learn
 from pymcglm.partitioned.workers import OnWorkers
 from pymcglm.structures.groups import group_label, group_nodes
@@ -114,9 +114,8 @@ def prepare_partitioned(statement: StatedModel) -> BatchedModel:
     reader = replace(reader, statement=replace(reader.statement, weight_unit=unit))
     # The other columns are there by name, for messages and for a cluster to be chosen among.
     sample = sample.reindex(columns=statement.frame.columns.unique())
-    of_sample = from_model(
-        replace(reader.statement, frame=sample), bind(reader.statement, reader.on(sample))
-    )
+    sample, model = with_whole_layout(reader, frame, key, sample)
+    of_sample = from_model(replace(reader.statement, frame=sample), model)
     batched = _distribute(statement, of_sample, reader, frame, placement)
     if not _holds(placement, batched.parts):
         raise InputError(

@@ -14,10 +14,11 @@ import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
+from pymcglm.design.aliases import Aliases
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Name, Node
 from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
-from pymcglm.moments.model.bound import needed_nodes
+from pymcglm.moments.model.bound import BoundModel, bind, needed_nodes
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
@@ -45,6 +46,49 @@ def take_sample(reader: Reader, frame: Any, key: Key) -> tuple[pd.DataFrame, flo
     count, total = np.sum(sums, axis=0)
     sample = _of_part(reader, key, _ORDINARY_ROWS, stacked(pieces))[0]
     return sample, float(total / count) if count else None
+
+
+def with_whole_layout(
+    reader: Reader, frame: Any, key: Key, sample: pd.DataFrame
+) -> tuple[pd.DataFrame, BoundModel]:
+    """The sample and its model, in which a column is aliased only if it is so in all the rows."""
+
+    def bound(rows: pd.DataFrame) -> tuple[pd.DataFrame, BoundModel]:
+        return rows, bind(reader.statement, reader.on(rows))
+
+    def rank(model: BoundModel) -> int:
+        return sum(len(outcome.mean.names) for outcome in model.outcomes)
+
+    sample, model = bound(sample)
+    while aliases := [each.mean.aliases for each in model.outcomes if each.mean.aliases]:
+        outside = functools.partial(_rows_outside, reader, key, aliases)
+        if not (pieces := list(filter(len, OnWorkers(frame.to_delayed()).map(outside).gather()))):
+            break
+        before = rank(model)
+        sample, model = bound(
+            stacked([sample[frame.columns], *pieces]).reindex(columns=sample.columns)
+        )
+        if rank(model) == before:  # only rounding set them apart; the partitions are checked again
+            break
+    return sample, model
+
+
+def _rows_outside(
+    reader: Reader, key: Key, aliases: Sequence[Aliases], part: pd.DataFrame
+) -> pd.DataFrame:
+    """Some rows, with their groups, that are no combination of the sample's."""
+    if not len(part):
+        return part
+    evaluator = reader.on(part.iloc[[0, 0]] if len(part) == 1 else part)
+    rows = used_rows(reader.statement, evaluator)[0]
+    rows, chosen = rows[rows < len(part)], np.zeros(len(part), bool)
+    for own in aliases:
+        outside = rows[~own.estimable(own.full.matrix(evaluator, rows))]
+        chosen[outside[:: len(outside) // _FEW_VALUES + 1]] = True
+    if key:
+        groups = hashes(key, evaluator)[: len(part)]
+        chosen = np.isin(groups, groups[chosen])
+    return part[chosen]
 
 
 def _of_part(

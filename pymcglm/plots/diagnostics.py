@@ -13,6 +13,7 @@ from pymcglm.design.matrix import Term
 from pymcglm.design.syntax import Name
 from pymcglm.design.values import as_factor, take
 from pymcglm.fit_protocol import MomentFit, is_moment_fit
+from pymcglm.inference.estimable import WHY_NOT
 from pymcglm.inference.estimates import MeanModel
 from pymcglm.moments.fitted import rowwise
 from pymcglm.plots import _canvas as canvas
@@ -99,6 +100,16 @@ def terms_of_one_column(fit: Any, mean: MeanModel) -> dict[str, list[Term]]:
     return found
 
 
+def _is_estimable(fit: Any, mean: MeanModel, terms: list[Term]) -> bool:
+    """Whether their effect is the same whichever aliased columns are left out."""
+    if (aliases := mean.predictor.aliases) is None:
+        return True
+    labels = [term.label for term in terms]
+    own = [term.label in labels for term in aliases.full.terms for _ in term.columns]
+    matrix = aliases.full.matrix(fit._estimates.evaluator, fit._estimates.rows) * own
+    return bool(aliases.estimable(matrix - matrix[0]).all())
+
+
 @suggests_keywords
 def partial_residuals(fit: Any, column: str | None = None, response: Responses = None) -> Figure:
     """A column's fitted effect on the link scale, and that plus the working residuals.
@@ -112,6 +123,11 @@ def partial_residuals(fit: Any, column: str | None = None, response: Responses =
         raise InputError("Partial residuals need a linear formula with a main effect.")
     if not (shown := [each for each in found if column in (None, each[1])]):
         raise InputError(unknown("main effect", column, dict.fromkeys(each[1] for each in found)))
+    if not (shown := [each for each in shown if _is_estimable(fit, each[0], each[2])]):
+        raise InputError(
+            f"That effect cannot be estimated by itself: it rests on {WHY_NOT}. Plot the "
+            "marginal_means instead."
+        )
     evaluator, rows = fit._estimates.evaluator, fit._estimates.rows
     raw, linear = fit.residuals(), fit.predict(scale="link")
     figure, panels = canvas.panels(fit, [mean.response for mean, _, _ in shown])

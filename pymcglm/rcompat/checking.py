@@ -16,6 +16,7 @@ from pymcglm.moments.solver.attempt import Control
 from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.rcompat.bridge import RSession, r_source
 from pymcglm.rcompat.for_r import model_for_r
+from pymcglm.rcompat.tables import refuse_aliases
 from pymcglm.rcompat.verdicts import Row, design_rows, note_row, result_rows
 
 _NUMERICAL = "iterations|definite|singular|chol|missing value|NaN|finite|lapack"
@@ -39,6 +40,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
             "R's mcglm cannot fix a tau or a rho, so it cannot check a fit with fixed=. Fit "
             "without it, and give a fixed power as power=."
         )
+    refuse_aliases(fit, "To check it, fit one factor with a level for each cell.")
     session = RSession(r_source("crosscheck.R"))
     versions = {"R": session.version("base"), "mcglm": session.require("mcglm")}
     versions["htmcglm"] = session.version("htmcglm")

@@ -18,7 +18,7 @@ from pymcglm.design.syntax import format_number
 from pymcglm.design.values import collation_key
 from pymcglm.inference.adjust import adjusted
 from pymcglm.inference.anova import positions
-from pymcglm.inference.estimates import Contrast, MeanModel, square_root, stack
+from pymcglm.inference.estimates import Contrast, MeanModel, left_out_notes, square_root, stack
 from pymcglm.inference.grid import Grid, grids_with
 from pymcglm.inference.wald import critical_value, says_small_design, wald
 from pymcglm.rcompat.accessors import checked_fit, codes, from_one, positions_of, show
@@ -42,9 +42,15 @@ _TESTED: dict[str, Callable[[Term, Term], bool]] = {
 }
 
 
+def refuse_aliases(fit: McGLMResult, advice: str) -> None:
+    if notes := left_out_notes(fit._estimates.means):
+        raise InputError(f"R's mcglm cannot fit a model with aliased columns. {notes[0]} {advice}")
+
+
 def usable(object: Any) -> McGLMResult:
     """A plain data frame has no place for a note, so a failed fit warns again."""
-    for warning in checked_fit(object)._estimates.warnings:
+    refuse_aliases(checked_fit(object), "Use the fit's own anova(), manova() and pairwise().")
+    for warning in object._estimates.warnings:
         warn(warning, ConvergenceWarning)
     return object
 

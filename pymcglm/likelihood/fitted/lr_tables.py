@@ -11,8 +11,8 @@ from scipy import linalg
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, warn
 from pymcglm.display.table import Table
-from pymcglm.inference.anova import term_hypotheses, type_note
-from pymcglm.inference.estimates import Estimates
+from pymcglm.inference.anova import check_has_terms, term_hypotheses, type_note, with_untested_terms
+from pymcglm.inference.estimates import Estimates, left_out_notes
 from pymcglm.inference.hypotheses import read_hypothesis
 from pymcglm.inference.intervals import invert_test
 from pymcglm.inference.wald import TestResult
@@ -122,11 +122,15 @@ class Tester:
             for mean in estimates.means
             for label, tested, assumed in term_hypotheses(estimates, [mean], kind)
         }
+        if any(mean.predictor.aliases for mean in estimates.means):
+            check_has_terms(list(ratios), estimates.means)
         if not ratios:
             raise InputError(
                 "The model has no linear terms to test. Use lr_test() for a parameter."
             )
-        return self.table(ratios, f"Type {kind} likelihood ratio tests", [type_note(kind), *notes])
+        notes = [type_note(kind), *notes, *left_out_notes(estimates.means)]
+        table = self.table(ratios, f"Type {kind} likelihood ratio tests", notes)
+        return with_untested_terms(table, [[mean] for mean in estimates.means], kind)
 
     def interval(self, position: int, level: float) -> tuple[float, float]:
         """The values that the corrected test does not reject."""

@@ -10,10 +10,11 @@ from scipy import special
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.design.evaluate import Evaluator
+from pymcglm.inference.estimable import warn_of_predictions
 from pymcglm.inference.wald import critical_value
 from pymcglm.likelihood.families.extreme_value import Minima
 from pymcglm.likelihood.model.loglik import Likelihood
-from pymcglm.likelihood.model.predictors import spread
+from pymcglm.likelihood.model.predictors import Linear, spread
 from pymcglm.likelihood.model.symbolic import Jet
 
 
@@ -23,6 +24,11 @@ def on_rows(
     """The model's predictors on the complete rows of other data."""
     needs = model.location.needs() + (model.dispersion.needs() if with_dispersion else [])
     rows = np.flatnonzero(evaluator.complete(needs))
+    for part in [model.location, *[model.dispersion] * with_dispersion]:
+        if isinstance(part, Linear):
+            estimable = part.source.estimable(evaluator, rows)
+            warn_of_predictions("mu" if part is model.location else "phi", int(np.sum(~estimable)))
+            rows = rows[estimable]
     model = replace(model, location=model.location.on(evaluator, rows))
     if with_dispersion:
         model = replace(model, dispersion=model.dispersion.on(evaluator, rows))

@@ -58,7 +58,7 @@ def score_table(
             estimates, contrast = one_step(fitted, choice, addition, targets)
             head: dict[str, Any] = {"response": ", ".join(names[r] for r in targets), "term": label}
             records.append(head | wald(estimates, contrast, use_f, label))
-    notes = method_notes(replace(estimates, warnings=own.warnings), use_f)
+    notes = method_notes(replace(estimates, warnings=own.warnings, means=own.means), use_f)
     return Table(pd.DataFrame(records), "Score tests, for adding each term alone", notes)
 
 
@@ -126,6 +126,8 @@ def one_step(
         else:
             rows = jacobian[slot.tau][len(old.components) :]
         contrasts.append(Contrast(rows * units, rows @ step))
+    if not len(stack(contrasts).values):
+        raise InputError(f"{addition!r} adds nothing: the model's terms already determine it.")
     return estimates, stack(contrasts)
 
 

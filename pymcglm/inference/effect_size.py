@@ -1,4 +1,4 @@
-"""Partial eta squared for the terms of a linear model, with its exact interval."""
+"""Partial eta squared for the terms of a linear model, with its interval."""
 
 import numpy as np
 from scipy import special
@@ -19,8 +19,8 @@ def refusal(reason: str) -> InputError:
 def with_effect_sizes(table: Table, estimates: Estimates, shares: Floats, level: float) -> Table:
     """`shares` has each response's fitted variance, over its residual mean square."""
     check_level(level)
-    frame, rows = table.frame, estimates.used
-    residual_df = rows - len(estimates.means[0].predictor.names)
+    frame = table.frame
+    residual_df = estimates.used - len(estimates.means[0].predictor.names)
     dfs = frame["df"].to_numpy()
     # Each term's sum of squares, over the residual mean square.
     squares = frame["statistic"].to_numpy() * (dfs if "den_df" in frame else 1)
@@ -32,6 +32,8 @@ def with_effect_sizes(table: Table, estimates: Estimates, shares: Floats, level:
         )
         for p in ((1 + level) / 2, (1 - level) / 2)
     )
+    # Smithson's (2001) limits. The other terms' df are left out, as they are in the estimate.
+    rows = dfs + residual_df + 1
     frame = frame.assign(
         partial_eta_sq=squares / (squares + residual_df),
         conf_low=low / (low + rows),

@@ -231,7 +231,7 @@ def test_partial_eta_squared_comes_from_the_sums_of_squares(fit):
     assert_allclose(frame.set_index("term").loc["x", "partial_eta_sq"], 1 - larger / smaller)
     for end, below in (("conf_low", 0.95), ("conf_high", 0.05)):
         own = frame[frame[end] > 0]
-        noncentrality = 70 * own[end] / (1 - own[end])
+        noncentrality = (own["df"] + 60) * own[end] / (1 - own[end])
         assert len(own)
         assert_allclose(stats.ncf.cdf(own["statistic"], own["df"], 59, noncentrality), below)
     formula, columns = "z ~ dose * sex + x", ["partial_eta_sq", "conf_low", "conf_high"]

@@ -60,7 +60,7 @@ def dependencies(factor: Floats, names: Sequence[str]) -> dict[str, list[str]]:
     )
     return {
         names[position]: [names[k] for k in sources[(abs(own) > 1e-7) & (sources < position)]]
-        for position, own in zip(np.flatnonzero(~kept), weights.T, strict=True)
+        for position, own in zip(np.flatnonzero(~kept).tolist(), weights.T, strict=True)
     }
 
 

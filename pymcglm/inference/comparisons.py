@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymcglm._arrays import Bools
 from pymcglm._errors import InputError, check_choice, check_flag, check_level
 from pymcglm.display.table import Table
 from pymcglm.inference import scales, weights
@@ -275,7 +276,7 @@ def _joint_table(
             | test_one(estimates, stack([each[k : k + 1] for each in contrasts]), use_f, name)
             for k, name in enumerate(chosen.names)
         )
-        counted = ~np.isnan([each.values for each in contrasts]).any(axis=0)
+        counted: Bools = ~np.isnan(np.sum([each.values for each in contrasts], axis=0))
         frame.loc[counted, "p_value"] = adjusted(frame["p_value"].to_numpy()[counted], method)
         frames.append(frame)
         counts.append(int(counted.sum()))

@@ -29,7 +29,11 @@ _KEYWORDS = [
     ("var_weights", "trials", "For precisions w, write structure=Heteroscedastic('~ 0 + I(1/w)')."),
     ("exposure", "offset", "Write offset='log(exposure)', with link='log'."),
     ("subset", "data", "Select the rows first: data[data['age'] > 18]."),
-    ("na_action", "data", "Incomplete rows are dropped and counted, as by na.omit."),
+    (
+        "na_action",
+        "data",
+        "Incomplete rows are dropped, as by na.omit; see also missing= in mcglm.",
+    ),
     ("formula", "responses", "The formula is the first argument."),
     ("linear_pred matrix_pred power_fixed Ntrial", "structure", "It is for rcompat.mcglm."),
     ("alpha", "level", "Give the confidence level: level=0.95."),

@@ -80,9 +80,11 @@ class Dense:
         self.responses, self.n, count = responses, len(responses[0].y), len(responses)
         self.p = sum(r.x.shape[1] for r in responses)
         self.first_tau = self.p + count * (count - 1) // 2
-        self.w = np.tile(np.ones(self.n) if weights is None else weights, count)
+        y = np.concatenate([r.y for r in responses])
+        self.seen = ~np.isnan(y)  # everything below is of the observed cells
+        self.w = np.tile(np.ones(self.n) if weights is None else weights, count)[self.seen]
         self.mu, self.c = self.mean(theta), self.covariance(theta)
-        self.r = np.concatenate([r.y for r in responses]) - self.mu
+        self.r = y[self.seen] - self.mu
         self.inverse = np.linalg.inv(self.c)
         self.d = np.column_stack([derivative(self.mean, theta, j) for j in range(self.p)])
         self.dc = [derivative(self.covariance, theta, i) for i in range(len(theta))]
@@ -99,7 +101,7 @@ class Dense:
         return [r.moments(*own) for r, *own in zip(self.responses, betas, rests, strict=False)]
 
     def mean(self, theta):
-        return np.concatenate([mu for mu, _ in self.parts(theta)])
+        return np.concatenate([mu for mu, _ in self.parts(theta)])[self.seen]
 
     def correlation(self, theta):
         upper = np.zeros((len(self.responses),) * 2)
@@ -108,6 +110,7 @@ class Dense:
 
     def covariance(self, theta):
         root = linalg.block_diag(*(root for _, root in self.parts(theta)))
+        root = root[self.seen]
         return root @ np.kron(self.correlation(theta), np.eye(self.n)) @ root.T
 
     def as_in_r(self, dc, theta):
@@ -154,7 +157,7 @@ class Dense:
         return inverse @ variability @ inverse.T
 
     def summed_over(self, blocks):
-        labels = np.tile(blocks, len(self.responses))
+        labels = np.tile(blocks, len(self.responses))[self.seen]
         scores = self.row_scores() @ (labels[:, None] == np.unique(blocks))
         return scores @ scores.T
 
@@ -164,7 +167,8 @@ class Dense:
     def cumulant_variability(self):
         """From each observation's residual given all others, as docs/methods.md describes."""
         diagonal = np.diag(self.inverse)
-        kept = np.repeat([1 - r.x.shape[1] / self.n for r in self.responses], self.n)
+        kept = [1 - r.x.shape[1] / np.isfinite(r.y).sum() for r in self.responses]
+        kept = np.repeat(kept, self.n)[self.seen]
         residual = self.inverse @ self.r / diagonal / np.sqrt(kept)
         partial = np.abs(self.inverse) / np.sqrt(np.outer(diagonal, diagonal))
         third = residual**3 / np.sum(partial**3, axis=1)

@@ -1,6 +1,6 @@
 """Seeded random models, each given both to pymcglm and to the dense oracle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ class RandomModel:
     dense: list
     theta: np.ndarray
     weights: np.ndarray | None
+    missing: str = "drop"
 
 
 def _structure(rng, data, kind):
@@ -139,3 +140,16 @@ def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, f
     weights = None if structure == "field" else weights  # it is one block
     weights = None if weights is None else weights / weights.mean()
     return RandomModel(data, ours, dense, np.concatenate([*betas, rho, *rests]), weights)
+
+
+def with_gaps(model, seed, share=0.25):
+    """Some cells go missing. A whole row may only if a covariance link keeps it in the model."""
+    rng, count = np.random.default_rng(seed), len(model.dense)
+    gaps = rng.random((count, len(model.data))) < share
+    related = [r for r in model.responses if "+" in repr(r.structure)]
+    if all(each.covariance == "identity" for each in related):
+        empty = np.flatnonzero(gaps.all(axis=0))
+        gaps[rng.integers(count, size=len(empty)), empty] = False
+    dense = [replace(r, y=np.where(g, np.nan, r.y)) for r, g in zip(model.dense, gaps, strict=True)]
+    data = model.data.assign(**{f"y{r}": own.y for r, own in enumerate(dense)})
+    return replace(model, data=data, dense=dense, missing="available")

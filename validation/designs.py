@@ -1,4 +1,4 @@
-"""Serial and spatial structures against nlme's gls and lme, on nlme's own data."""
+"""Serial and spatial structures, and missing responses, against nlme's gls and lme."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,13 +18,25 @@ _TOLERANCE = 1e-4  # of a standard error; nlme's optimiser gives little more
 
 class Design(NamedTuple):
     data: str
-    ours: str
+    ours: str | list[str]
     theirs: str
     keywords: dict[str, Any] | None = None
 
 
 def _gls(mean: str, correlation: str, weights: str = "NULL") -> str:
     return f"gls({mean}, data, {correlation}, {weights}, control = tight)"
+
+
+def _long(covariates: dict[str, list[str]]) -> str:
+    """Several responses as one, with a variance for each and any correlations."""
+    right = " + ".join(
+        f"I((number == {number}) * {covariate})"
+        for number, own in enumerate(covariates.values(), start=1)
+        for covariate in ["1", *own]
+    )
+    data = f"stacked(data, {', '.join(covariates)})"
+    covariance = "corSymm(form = ~ number | row), varIdent(form = ~ 1 | response)"
+    return f"gls(value ~ 0 + {right}, {data}, {covariance}, control = tight)"
 
 
 def _over_visits(data: str, mean: str, group: str) -> dict[str, Design]:
@@ -69,6 +81,18 @@ DESIGNS = {
         "yield ~ nitro + Variety + (1 | Block/Variety)",
         "lme(yield ~ nitro + Variety, data, ~ 1 | Block/Variety, control = tight)",
     ),
+    "airquality/missing responses": Design(
+        "airquality",
+        "cbind(Ozone, Solar.R, Temp) ~ Wind",
+        _long({"Ozone": ["Wind"], "Solar.R": ["Wind"], "Temp": ["Wind"]}),
+        {"missing": "available"},
+    ),
+    "airquality/a formula for each": Design(
+        "airquality",
+        ["Ozone ~ Wind + Temp", "Solar.R ~ Temp"],
+        _long({"Ozone": ["Wind", "Temp"], "Solar.R": ["Temp"]}),
+        {"missing": "available"},
+    ),
     "Wheat2/field with a nugget": Design(
         "Wheat2",
         _TREND,
@@ -85,13 +109,14 @@ DESIGNS = {
 
 
 def design_data(session: RSession, name: str) -> pd.DataFrame:
-    data = package_data(session, f"nlme::{name.split()[0]}")
+    package = "datasets" if name == "airquality" else "nlme"
+    data = package_data(session, f"{package}::{name.split()[0]}")
     if "age" in data:
         data["visit"] = (data["age"] - 6).astype(int) // 2
     return data[np.random.default_rng(1).random(len(data)) > 0.2] if "gaps" in name else data
 
 
-def against_nlme(name: str, fit: pm.McGLMResult, theirs: dict[str, Any]) -> Outcome:
+def _against_nlme(name: str, fit: pm.McGLMResult, theirs: dict[str, Any]) -> Outcome:
     if not fit.converged:
         return Outcome(name, "DISAGREES", remark="our fit did not converge")
     betas = fit.tidy().query("kind == 'beta'")
@@ -106,4 +131,4 @@ def check_designs(session: RSession) -> Iterator[Outcome]:
             continue
         data = design_data(session, design.data)
         fit = pm.mcglm(design.ours, data, **design.keywords or {})
-        yield against_nlme(f"nlme/{name}", fit, session.call("by_nlme", data, design.theirs))
+        yield _against_nlme(f"nlme/{name}", fit, session.call("by_nlme", data, design.theirs))

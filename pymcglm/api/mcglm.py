@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pymcglm._errors import check_choice, check_flag, listing, suggests_keywords, warn
+from pymcglm._errors import InputError, check_choice, check_flag, listing, suggests_keywords, warn
 from pymcglm._threads import serial_blas
 from pymcglm.api.engines import engine_for
 from pymcglm.api.mcglm_result import McGLMResult
@@ -33,6 +33,7 @@ def mcglm(
     trials: Any = None,
     contrasts: Any = None,
     weights: Any = None,
+    missing: str = "drop",
     fixed: Mapping[str, float] | None = None,
     functions: UserFunctions | None = None,
     correct: bool = True,
@@ -49,12 +50,15 @@ def mcglm(
     responses : str, Response, or a list of these
         R formulas. ``"cbind(y1, y2) ~ x"`` gives one right-hand side to several responses.
     data : pandas, polars or Dask DataFrame
-        A row that is incomplete for any response is dropped for all, and counted.
+        A row with a missing predictor is dropped, and counted.
     family, link, variance, power, covariance, structure, offset, trials, contrasts
         The defaults for every response; see `Response`.
     weights : str or array of shape (n,), optional
         Sampling weights, which multiply each block's estimating functions and must be constant
         within it. They are neither frequencies nor precisions, and their scale does not matter.
+    missing : {"drop", "available"}
+        "drop" drops a row for all responses if one is missing. "available" uses every observed
+        value: they must be missing completely at random, or at random if all are Gaussian.
     fixed : dict, optional
         Values at which to hold taus, powers or rhos, by name or code. With
         ``{"tau(identity)": 1}``, a Poisson or binomial fit is that of R's glm.
@@ -89,7 +93,7 @@ def mcglm(
     """
     shared = link, variance, power, covariance, structure, offset, trials, contrasts, family
     filled = with_defaults(responses, Response("", *shared))
-    batched = prepared(filled, data, weights, functions, correct, convention, fixed)
+    batched = prepared(filled, data, weights, functions, correct, convention, fixed, missing)
     result = as_result(fit_batched(batched, Control(start, tol, max_iter), progress, "ours"))
     warn_of_lookalikes(batched.statement, batched.model, batched.total)
     return result
@@ -114,12 +118,21 @@ def prepared(
     correct: bool,
     convention: str,
     fixed: Any = None,
+    missing: str = "drop",
 ) -> BatchedModel:
     """Take our own copy of everything, so that the caller's later edits cannot reach the fit."""
     check_flag("correct", correct)
     check_choice("convention", str(convention).lower(), ["exact", "r"])
+    check_choice("value of missing", missing, ["drop", "available"])
+    if missing != "drop" and convention.lower() == "r":
+        raise InputError(
+            "R's mcglm cannot keep a row with a missing response, so convention='r' needs "
+            "missing='drop'."
+        )
     engine, (responses, weights) = engine_for(data), copy.deepcopy((list(responses), weights))
     rest = weights, functions, bool(correct), convention.lower()
     with serial_blas:
-        statement = StatedModel(responses, engine.own_copy(data), *rest, fixed=read_fixed(fixed))
+        statement = StatedModel(
+            responses, engine.own_copy(data), *rest, fixed=read_fixed(fixed), missing=missing
+        )
         return engine.prepare(statement)

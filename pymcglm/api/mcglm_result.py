@@ -293,6 +293,7 @@ class McGLMResult(Result):
         sampler = Sampler(fitted.batched, fitted.theta)
         if max(sampler.correlation_gap, sampler.variance_gap) > CLOSE:
             warn(f"The draws only approximate the model. {sampler.notes[-1]}")
-        frame = self._numbered(lambda: self._by_response(sampler.draw(rng)), draws)
+        gappy = fitted.batched.model.with_same_gaps
+        frame = self._numbered(lambda: self._by_response(gappy(sampler.draw(rng))), draws)
         frame.attrs["notes"] = [*sampler.notes, *self._estimates.warnings]
         return frame

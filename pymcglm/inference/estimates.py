@@ -14,6 +14,7 @@ from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
 from pymcglm.design.rank import invert_triangular
+from pymcglm.design.syntax import Node
 from pymcglm.inference.parameters import Parameter
 
 _VANISHING = 1e-10  # as a share of the model-based variance
@@ -28,6 +29,7 @@ class MeanModel:
     link: Link
     positions: slice
     prefix: str = ""  # before its terms' labels, when it is the regression of a dispersion
+    needs: Sequence[Node] = ()  # if it has missing values: what a row must have to count for it
 
 
 def left_out_notes(means: Sequence[MeanModel]) -> list[str]:

@@ -78,6 +78,15 @@ class Grid:
     def _total(self, name: str, function: Callable[[Evaluator, Ints], Any]) -> Any:
         return self.estimates.recall(name, lambda: self.estimates.total(function))
 
+    def _own_total(self, name: str, function: Callable[[Evaluator, Ints], Any]) -> Any:
+        """Over the rows where this response is observed."""
+        if not (needs := self.mean.needs):
+            return self._total(name, function)
+        return self._total(
+            f"{name}, with {self.mean.response}",
+            lambda data, rows: function(data, rows[data.complete(needs)[rows]]),
+        )
+
     def _columns(self, nodes: Sequence[Node]) -> list[str]:
         return list(dict.fromkeys(name for node in nodes for name in self.evaluator.columns(node)))
 
@@ -125,11 +134,14 @@ class Grid:
         offsets = self.mean.predictor.offsets
         if not offsets:
             return 0.0
-        summed = self._total(
-            f"offset of {self.mean.prefix}{self.mean.response}",
-            lambda data, rows: np.sum(np.asarray(total_offset(offsets, data, rows))),
+
+        def of_rows(data: Evaluator, rows: Ints) -> Floats:
+            return np.array([np.sum(np.asarray(total_offset(offsets, data, rows))), len(rows)])
+
+        summed, count = self._own_total(
+            f"offset of {self.mean.prefix}{self.mean.response}", of_rows
         )
-        return float(summed / self.estimates.used)
+        return float(summed / count)
 
     def counts(self, factors: Sequence[str]) -> Floats | Ints:
         """The number of rows in each cell; NaN where a fit without its rows cannot recall it."""
@@ -137,7 +149,9 @@ class Grid:
         small = math.prod(len(own) + 1 for own in self.levels.values()) <= _MOST_TALLIED
         levels = {c: own for c, own in self.levels.items() if small or c in factors}
         try:
-            table = self._total(f"rows by {list(levels)}", functools.partial(_cross_table, levels))
+            table = self._own_total(
+                f"rows by {list(levels)}", functools.partial(_cross_table, levels)
+            )
         except InputError:
             return np.full(len(self.cells(factors)), np.nan)
         table = np.moveaxis(table, [list(levels).index(c) for c in factors], range(len(factors)))

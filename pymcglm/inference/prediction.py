@@ -32,6 +32,8 @@ def predict(
             estimable = own.estimable(evaluator, rows)
             warn_of_predictions(mean.response, int(np.sum(~estimable)))
             rows = rows[estimable]
+        if mean.needs:  # an offset may be missing with its response
+            rows = rows[evaluator.complete(own.offsets)[rows]]
         matrix, offset = (
             own.design.matrix(evaluator, rows),
             total_offset(own.offsets, evaluator, rows),

@@ -12,6 +12,7 @@ from pymcglm.moments.estimator.batched import BatchedModel, from_model
 from pymcglm.moments.model.bound import BoundModel, Census, bind
 from pymcglm.moments.model.resampling import take_rows
 from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.model.rows import select_rows
 from pymcglm.partitioned.grouping import Key, hashes
 from pymcglm.partitioned.sample import used_rows
 from pymcglm.partitioned.transforms import Reader, stacked
@@ -29,8 +30,10 @@ def bind_part(
         apart = ~pd.Series(hashes(key, reader.on(shown))).isin(own_groups).to_numpy()
     evaluator = reader.on(stacked([part[names], shown[apart]]))
     used, incomplete = (int(np.sum(rows < len(part))) for rows in used_rows(statement, evaluator))
+    discarded = int(select_rows(statement, evaluator).discarded[: len(part)].sum())
     if not used:
-        return Census(len(part), incomplete, 0, 0, 0, 0.0, 0.0, 0 * sample.census.checksums)
+        zeros = 0 * sample.census.checksums, 0 * sample.census.observed
+        return Census(len(part), incomplete, 0, 0, 0, 0.0, 0.0, *zeros, discarded)
     both = bind(statement, evaluator)
     _check_same_model(both, sample.model, used, apart[sample.model.rows])
     own = take_rows(both, np.arange(used), np.zeros(used, np.intp))
@@ -43,7 +46,13 @@ def bind_part(
         outcomes.append(
             replace(outcome, mean=replace(mean, basis=bases[id(mean.basis)], transform=transform))
         )
-    model = replace(own, outcomes=outcomes, incomplete=incomplete, evaluator=evaluator.on(part))
+    model = replace(
+        own,
+        outcomes=outcomes,
+        incomplete=incomplete,
+        discarded=discarded,
+        evaluator=evaluator.on(part),
+    )
     return from_model(statement, model, like=sample.system)
 
 
@@ -53,7 +62,8 @@ def _check_same_model(model: BoundModel, sample: BoundModel, first: int, shared:
         same = len(model.rows) == first + shared.sum() and _names(own) == _names(like)
         pairs = zip(_numbers(model, own), _numbers(sample, like), strict=True) if same else ()
         if not same or not all(
-            np.allclose(a[first:], b[shared], 1e-7, 1e-9 * np.abs(b).max()) for a, b in pairs
+            np.allclose(a[first:], b[shared], 1e-7, 1e-9 * np.nanmax(np.abs(b)), True)
+            for a, b in pairs
         ):
             raise InputError(
                 f"The partitions disagree about the levels, the values or the time steps of "
@@ -69,5 +79,5 @@ def _names(outcome: BoundResponse) -> list[object]:
 
 def _numbers(model: BoundModel, outcome: BoundResponse) -> list[Floats]:
     given = [outcome.values, outcome.trials, outcome.mean.offset, model.weights]
-    images = [z.matrix.times(outcome.values) for z in outcome.components]
+    images = [z.matrix.times(np.nan_to_num(outcome.values)) for z in outcome.components]
     return [each for each in given if each is not None] + images

@@ -18,7 +18,8 @@ from pymcglm.design.aliases import Aliases
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Name, Node
 from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
-from pymcglm.moments.model.bound import BoundModel, bind, needed_nodes
+from pymcglm.moments.model.bound import BoundModel, bind
+from pymcglm.moments.model.rows import needed_nodes, select_rows
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
@@ -111,17 +112,17 @@ def _of_part(
     weights = np.zeros(0) if weight is None else evaluator.numbers(weight, rows, "weights")
     sums = np.array([np.sum(weights > 0), weights[weights > 0].sum()])
     if not key:
-        return part.iloc[_telling_rows(statement, evaluator, rows, quota)], sums
+        return part.iloc[_telling_cells(statement, evaluator, rows, quota)], sums
     groups = pd.factorize(hashes(key, evaluator)[: len(part)])[0]
     # Each row brings its whole group.
     quota = max(quota * (groups.max() + 1) // len(part), quota // 200 + 1)
-    return part[np.isin(groups, groups[_telling_rows(statement, evaluator, rows, quota)])], sums
+    return part[np.isin(groups, groups[_telling_cells(statement, evaluator, rows, quota)])], sums
 
 
 def used_rows(statement: StatedModel, evaluator: Evaluator) -> tuple[Ints, Ints]:
     """The rows that the fit uses, and those that are incomplete."""
-    nodes, _, weights = needed_nodes(statement.responses, evaluator, statement.weights)
-    used = complete = evaluator.complete(nodes)
+    weights = needed_nodes(statement.responses, evaluator, statement.weights)[2]
+    used = complete = select_rows(statement, evaluator).complete
     if weights is not None and statement.convention != "r":
         used = complete.copy()
         used[complete] = evaluator.numbers(weights, np.flatnonzero(complete), "weights") != 0
@@ -137,6 +138,17 @@ def value_nodes(statement: StatedModel, evaluator: Evaluator) -> list[Node]:
             names = [n for own in term._groups(evaluator) for n in own if isinstance(n, Name)]
             nodes += [node for node in term._needs(evaluator) if node not in names]
     return list(dict.fromkeys(nodes))
+
+
+def _telling_cells(statement: StatedModel, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:
+    """The telling rows; and those of each response with gaps, and some of each pair of them."""
+    observed = select_rows(statement, evaluator).observed[:, rows]
+    chosen = [_telling_rows(statement, evaluator, rows, quota)]
+    gappy = [seen for seen in observed if seen.any() and not seen.all()]
+    share = quota // (len(gappy) or 1) + 1
+    chosen += [_telling_rows(statement, evaluator, rows[seen], share) for seen in gappy]
+    chosen += [rows[a & b][:_ROWS_PER_CELL] for a, b in itertools.combinations(gappy, 2)]
+    return np.unique(np.concatenate(chosen))
 
 
 def _telling_rows(statement: StatedModel, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:

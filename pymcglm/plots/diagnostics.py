@@ -38,7 +38,8 @@ def residuals(fit: Any, response: Responses = None) -> Figure:
     means, values = fit.fittedvalues, fit.residuals(kind)
     figure, panels = canvas.panels(fit, names)
     for axes, name in zip(panels, names, strict=True):
-        x, y = means[name].to_numpy(), values[name].to_numpy()
+        seen = values[name].notna().to_numpy()
+        x, y = means[name].to_numpy()[seen], values[name].to_numpy()[seen]
         axes.axhline(0, color=GUIDE, linewidth=0.8)
         canvas.dots(axes, x, y)
         axes.plot(*canvas.binned(x, _bins(len(x)), y), color=MODEL)
@@ -57,7 +58,8 @@ def normal(fit: Any, response: Responses = None) -> Figure:
     figure, panels = canvas.panels(fit, names)
     for axes, name in zip(panels, names, strict=True):
         axes.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
-        canvas.dots(axes, normal_scores(len(values)), np.sort(values[name]))
+        own = np.sort(values[name].dropna())
+        canvas.dots(axes, normal_scores(len(own)), own)
         axes.set(xlabel="Normal quantile", ylabel=f"{kind.capitalize()} residual")
     return figure
 
@@ -70,11 +72,11 @@ def variance(fit: MomentFit, response: Responses = None) -> Figure:
     fitted = rowwise.variances(fit._fitted)
     figure, panels = canvas.panels(fit, names)
     for axes, name in zip(panels, names, strict=True):
-        r, x = fit._responses().index(name), means[name].to_numpy()
-        trials = fit._fitted.batched.model.outcomes[r].trials
-        size = 1.0 if trials is None else trials
-        observed = canvas.binned(x, _bins(len(x)), raw[name].to_numpy() ** 2 * size)
-        curve = canvas.binned(x, 60, fitted[r] * size)
+        r, seen = fit._responses().index(name), raw[name].notna().to_numpy()
+        x, trials = means[name].to_numpy()[seen], fit._fitted.batched.model.outcomes[r].trials
+        size = 1.0 if trials is None else trials[seen]
+        observed = canvas.binned(x, _bins(len(x)), raw[name].to_numpy()[seen] ** 2 * size)
+        curve = canvas.binned(x, 60, fitted[r, seen] * size)
         axes.plot(*curve, color=MODEL, marker="_" if len(curve[0]) == 1 else "", label="model")
         canvas.dots(axes, *observed, markersize=6, alpha=1, label="observed")
         axes.set(xlabel="Fitted mean", ylabel="Variance" + " times trials" * (trials is not None))

@@ -29,6 +29,15 @@ def checked_fit(object: Any) -> McGLMResult:
     return object
 
 
+def complete_fit(object: Any, what: str) -> McGLMResult:
+    if checked_fit(object)._fitted.batched.census.has_gaps:
+        raise InputError(
+            f"R's mcglm has no missing responses, so it defines no {what} for this fit. Use the "
+            "fit's own methods, or fit with missing='drop'."
+        )
+    return object
+
+
 def codes(fit: McGLMResult) -> list[str]:
     return [parameter.code for parameter in checked_fit(fit)._estimates.parameters]
 
@@ -107,7 +116,7 @@ def residuals(object: McGLMResult, type: str = "raw") -> pd.DataFrame:
     check_choice("type", type, ["raw", "pearson", "standardized"])
     if type != "standardized":
         return checked_fit(object).residuals(type)
-    solution = checked_fit(object)._fitted
+    solution = complete_fit(object, "standardized residuals")._fitted
 
     def standardized(white: Whitened) -> np.ndarray:
         count, size, blocks = white.residuals.shape

@@ -14,6 +14,7 @@ from pymcglm.display.crosscheck import Crosscheck
 from pymcglm.moments.estimator.batched import prepare
 from pymcglm.moments.solver.attempt import Control
 from pymcglm.moments.solver.fit import fit_batched
+from pymcglm.rcompat.accessors import complete_fit
 from pymcglm.rcompat.bridge import RSession, r_source
 from pymcglm.rcompat.for_r import model_for_r
 from pymcglm.rcompat.tables import refuse_aliases
@@ -41,6 +42,7 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
             "without it, and give a fixed power as power=."
         )
     refuse_aliases(fit, "To check it, fit one factor with a level for each cell.")
+    complete_fit(fit, "answer")
     session = RSession(r_source("crosscheck.R"))
     versions = {"R": session.version("base"), "mcglm": session.require("mcglm")}
     versions["htmcglm"] = session.version("htmcglm")
@@ -87,7 +89,7 @@ def _in_rs_convention(fit: McGLMResult, start: pd.Series) -> McGLMResult | None:
         weights = np.full(len(statement.frame), np.nan)
         weights[fit._estimates.rows] = fit._fitted.batched.model.weights
     try:
-        as_r = prepare(replace(statement, convention="r", weights=weights))
+        as_r = prepare(replace(statement, convention="r", weights=weights, missing="drop"))
         twin = McGLMResult(fit_batched(as_r, Control(start)))
     except InputError:
         return None

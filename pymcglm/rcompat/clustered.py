@@ -13,6 +13,7 @@ from pymcglm.inference.estimates import square_root
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.fitted import rowwise
+from pymcglm.rcompat.accessors import complete_fit
 from pymcglm.rcompat.criteria import reported
 from pymcglm.rcompat.tables import usable
 
@@ -21,7 +22,7 @@ class _Clustered:
     """r, D and C^-1 D by row, in the reported betas, and each observation's cluster."""
 
     def __init__(self, object: Any, id: Any) -> None:
-        self.fit = usable(object)
+        self.fit = usable(complete_fit(object, "sum over clusters"))
         self.solution = solution = self.fit._fitted
         layout = solution.batched.layout
         self.clusters = _clusters(self.fit, id)

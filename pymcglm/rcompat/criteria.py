@@ -27,7 +27,7 @@ def _criteria(object: Fits) -> Criteria:
     fits = [usable(fit) for fit in (object if isinstance(object, list | tuple) else [object])]
     parts = [criteria(fit._fitted, weighted=False) for fit in fits]
     k, ploglik, paic, _, pklic, _ = np.sum([astuple(part) for part in parts], axis=0)
-    sizes = [fit.nobs * len(fit._responses()) for fit in fits]
+    sizes = [fit._fitted.batched.census.observed.sum() for fit in fits]
     squares = sum(p.ess * (n - p.parameters) for p, n in zip(parts, sizes, strict=True))
     pbic = k * np.log(sum(sizes)) - 2 * ploglik
     return Criteria(int(k), ploglik, paic, pbic, pklic, squares / (sum(sizes) - k))

@@ -96,6 +96,13 @@ def _parser() -> argparse.ArgumentParser:
         help="rows that share its value are correlated",
     )
     add("--weights", metavar="COLUMN")
+    add(
+        "--missing-responses",
+        nargs="?",
+        const="available",
+        choices=["available", "drop"],
+        help="use every observed value; by default a row with a missing response is dropped",
+    )
     add = report.add_argument_group("tables").add_argument
     add("--type", help="of the ANOVA and MANOVA: 1, 2 (default) or 3")
     add("--cov", "--covariance", help="of the estimates: model (default), kr, robust, cr2, cr3")
@@ -143,6 +150,8 @@ def _model(flags: dict[str, Any]) -> dict[str, Any]:
         )
     responses = [{"formula": formula} for formula in flags["formula"]]
     model = {"responses": responses} | _given(flags, "weights")
+    if flags["missing_responses"]:
+        model["missing"] = flags["missing_responses"]
     for flag in _FOR_EACH_FORMULA:
         values, key = flags[flag.replace("-", "_")] or [], flag.removesuffix("-link")
         if len(values) not in (0, 1, len(responses)):

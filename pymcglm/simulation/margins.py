@@ -84,7 +84,7 @@ def choose_margin(outcome: BoundResponse, mean: Floats, variance: Floats) -> tup
     that no distribution on those values can have."""
     form = outcome.form.variance
     trials = np.ones(len(mean)) if outcome.trials is None else outcome.trials
-    counts = np.concatenate([outcome.values * trials, trials])
+    counts = np.concatenate([np.nan_to_num(outcome.values) * trials, trials])
     whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6)
     if not form.bases:
         kind = "normal"

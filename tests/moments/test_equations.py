@@ -29,7 +29,8 @@ def assert_matrices_close(ours, theirs):
 
 class Both:
     def __init__(self, model, convention="exact", correct=True):
-        batched = prepared(model.responses, model.data, model.weights, None, correct, convention)
+        given = model.responses, model.data, model.weights, None
+        batched = prepared(*given, correct, convention, missing=model.missing)
         slots = [
             replace(s, log_centres=s.log_centres + 0.3 * (s.form.fixed_power is None))
             if s.form.covariance.degree

@@ -18,7 +18,7 @@ from pymcglm.moments.fitted.kenward_roger import kenward_roger
 from pymcglm.moments.solver.fit import FittedModel
 from tests.conftest import fault, read_fixture
 from tests.dense import Dense
-from tests.random_models import random_model
+from tests.random_models import random_model, with_gaps
 from validation import kenward_roger as against_r
 
 GROUPED = Identity() + RandomEffects("subject")
@@ -53,10 +53,11 @@ def plain_form(dense):
     return h @ dense.c @ h.T, slopes + slopes.mT + h @ changes @ h.T, uncertainty, -half - half.T
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(18))
 def test_the_sums_equal_the_plain_matrix_form(seed):
-    model = random_model(seed)
-    batched = prepared(model.responses, model.data, model.weights, None, True, "exact")
+    model = random_model(seed) if seed < 12 else with_gaps(random_model(seed, 9, (2, 5), 2), seed)
+    given = model.responses, model.data, model.weights, None
+    batched = prepared(*given, True, "exact", missing=model.missing)
     theta, p = batched.layout.working(model.theta), batched.layout.betas
     ours = kenward_roger(FittedModel(batched, theta, None, None, ""), weighted=True)
     covariance, slopes, uncertainty, inflation = plain_form(

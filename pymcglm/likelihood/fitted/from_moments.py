@@ -28,6 +28,7 @@ def why_no_likelihood(batched: BatchedModel) -> str | None:
         f"its variance is {variance.name}": bool(variance.bases),
         "its rows are correlated": batched.census.largest > 1,
         "it has weights": model.weights is not None,
+        "it keeps rows with no response": batched.census.has_gaps,
         "it has fixed parameters": bool(batched.statement.fixed),
         "that needs the data in memory": batched.sample() is not batched,
     }

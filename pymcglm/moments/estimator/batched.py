@@ -11,7 +11,7 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.inference.parameters import Parameter
-from pymcglm.moments.estimator.batches import make_batches
+from pymcglm.moments.estimator.batches import make_batches, without_gaps
 from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import System
@@ -130,17 +130,19 @@ def from_model(
 
 def with_values(batched: BatchedModel, values: Floats) -> BatchedModel:
     """The same design, with other (R, N) responses."""
-    if not np.ptp(values, axis=1).all():
+    values = batched.model.with_same_gaps(values)
+    if (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).any():
         raise InputError("A response is constant.")
     outcomes = [
         replace(o, values=own) for o, own in zip(batched.model.outcomes, values, strict=True)
     ]
+    filled = [without_gaps(own) for own in values]
     batches = [
         replace(
             batch,
             responses=[
                 replace(data, values=own[batch.rows])
-                for data, own in zip(batch.responses, values, strict=True)
+                for data, own in zip(batch.responses, filled, strict=True)
             ],
         )
         for batch in batched.system.batches

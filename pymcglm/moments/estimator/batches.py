@@ -1,11 +1,12 @@
 """Cut a model's rows into batches: blocks of one size, few enough to stay in the cache."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.design.rank import dependencies, describe_dependencies, invert_triangular
@@ -19,6 +20,8 @@ from pymcglm.structures.kernels import Kernel, kernel_terms, linear_positions
 
 _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
+_GAP_ENTRIES_PER_BATCH = 1_000_000
+_COMMON_PATTERN = 200  # rows, from which blocks with the same missing cells get their own batch
 LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
 
 
@@ -49,6 +52,7 @@ class Batch:
     weights: Floats | None  # (B,)
     responses: list[ResponseBatch]
     space: DenseSpace
+    missing: Bools | None = None  # (R, m, B), or (R, m, 1) for one pattern; as many in each block
 
 
 @dataclass(frozen=True)
@@ -74,9 +78,14 @@ def make_batches(
         outcome.form.variance.added_power is None and outcome.form.fixed_power is not None
         for outcome in outcomes
     )
-    eigenvalues = _exchangeable_forms(model) if shares_all and len(outcomes) == 1 else None
+    missing = model.missing()
+    low_rank = shares_all and len(outcomes) == 1 and missing is None
+    eigenvalues = _exchangeable_forms(model) if low_rank else None
     sets = block_sets(model.blocks, model.matrices())
     plans = [_plan(each, shares_all, eigenvalues is not None) for each in sets]
+    if missing is not None:
+        plans = [own for plan in plans for own in _by_gaps(plan, missing, _gap_width(outcomes))]
+        _check_gaps(plans, missing, outcomes)
     _check_size(plans, outcomes, crossed)
     built: dict[int, tuple[list[Floats], Floats]] = {}
     kernels: dict[int, list[list[Kernel]]] = {}
@@ -86,26 +95,80 @@ def make_batches(
             built[id(outcome.components)] = _matrices(outcome, model, plans, eigenvalues, given)
             kernels[id(outcome.components)] = _kernels(outcome, plans)
     bases = {id(outcome.mean.basis): outcome.mean.basis for outcome in outcomes}
+    values = [without_gaps(outcome.values) for outcome in outcomes]
     batches: list[Batch] = []
     for rows, space in ((rows, plan.space) for plan in plans for rows in plan.chunks):
         gathered = {key: basis.T.take(rows, axis=1) for key, basis in bases.items()}
         responses = [
             ResponseBatch(
-                outcome.values[rows],
+                values[r][rows],
                 gathered[id(outcome.mean.basis)],
-                _take(outcome.mean.offset, rows),
+                _take(outcome.mean.offset, rows, 0.0),
                 _take(outcome.trials, rows),
                 built[id(outcome.components)][0][len(batches)],
                 kernels[id(outcome.components)][len(batches)],
             )
-            for outcome in outcomes
+            for r, outcome in enumerate(outcomes)
         ]
-        batches.append(Batch(rows, _take(model.weights, rows[0]), responses, space))
+        weights = _take(model.weights, rows[0])
+        batches.append(Batch(rows, weights, responses, space, _gaps_on(missing, rows)))
     return batches, [built[id(outcome.components)][1] for outcome in outcomes]
 
 
-def _take(values: Floats | None, rows: Ints) -> Floats | None:
-    return None if values is None else values[rows]
+def _take(values: Floats | None, rows: Ints, if_missing: float = 1.0) -> Floats | None:
+    """An offset or trials may be missing with their response."""
+    return None if values is None else np.where(np.isnan(own := values[rows]), if_missing, own)
+
+
+def without_gaps(values: Floats) -> Floats:
+    """The equations ignore what a missing cell holds, so long as it is a possible value."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    return np.where(missing, 0 if missing.all() else values[missing.argmin()], values)
+
+
+def _gaps_on(missing: Bools | None, rows: Ints) -> Bools | None:
+    if missing is None or not (own := missing[:, rows]).any():
+        return None
+    return own[..., :1] if (own == own[..., :1]).all() else own
+
+
+def _gap_width(outcomes: Sequence[BoundResponse]) -> int:
+    """About as many as the rhos, powers and taus."""
+    return sum(len(each.components) + 1 + r for r, each in enumerate(outcomes))
+
+
+def _by_gaps(plan: _Plan, missing: Bools, parameters: int) -> Iterator[_Plan]:
+    """Set apart the blocks with each number of missing cells, and those of each common pattern."""
+    rows = plan.blocks.rows
+    cells = missing[:, rows].reshape(-1, rows.shape[1])
+    counts = cells.sum(axis=0)
+    keys = np.random.default_rng(0).integers(1, 2**40, len(cells)) @ cells
+    pattern = pd.factorize(keys)[0]
+    common = plan.blocks.equal & (np.bincount(pattern)[pattern] * len(rows) >= _COMMON_PATTERN)
+    kinds = np.where(common & (counts > 0), -1 - pattern, counts)
+    for chosen in pd.Series(kinds).groupby(kinds).indices.values():
+        own, gaps = rows[:, chosen], counts[chosen[0]]
+        most = plan.chunks[0].shape[1]
+        if gaps:
+            most = min(
+                most, _GAP_ENTRIES_PER_BATCH // (len(cells) * (gaps * parameters + len(cells)))
+            )
+        pieces = np.array_split(own, -(-len(chosen) // max(most, 1)), axis=1)
+        chunks = [np.ascontiguousarray(piece) for piece in pieces]
+        yield _Plan(BlockSet(own, plan.blocks.equal), chunks, plan.space)
+
+
+def _check_gaps(plans: Sequence[_Plan], missing: Bools, outcomes: Sequence[BoundResponse]) -> None:
+    firsts = [plan.blocks.rows[:, 0] for plan in plans]
+    entries = max(len(outcomes) * len(rows) * float(missing[:, rows].sum()) for rows in firsts)
+    betas = sum(len(each.mean.names) for each in outcomes)
+    check_memory(
+        8 * _gap_width(outcomes) * (6 * entries + 4.0 * betas**2),
+        "Keeping the rows with missing responses",
+        "Use fewer responses or terms, smaller groups, or missing='drop'.",
+    )
 
 
 def _exchangeable_forms(model: BoundModel) -> Floats | None:

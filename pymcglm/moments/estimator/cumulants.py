@@ -8,6 +8,7 @@ from scipy import linalg
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.system import System
@@ -16,10 +17,14 @@ from pymcglm.moments.estimator.whitening import Factored, Whitened
 
 @dataclass(frozen=True)
 class _Cumulants(Additive):
-    """Sums over the diagonals that span every W_i's: see `_diagonals`."""
+    """Sums over the diagonals that span every W_i's: see `_diagonals`.
+
+    With missing cells no few diagonals span them, so those blocks give their terms of V directly.
+    """
 
     third: Floats
     fourth: Floats
+    direct: Floats | float = 0.0
 
 
 def cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
@@ -27,17 +32,23 @@ def cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
     sum_l k3_l W_i[l, l] (C^-1 D)[l, .]. As `published`, k4_l = r_l^4 - 3 C_ll^2 and k3_l = 0."""
     layout, (owner, target, gather) = system.layout, system.pieces
     precision, (first, second) = np.linalg.inv(layout.correlation(theta)), layout.pairs
-    rows = system.census.rows
-    sums = system.total(
-        lambda batch, white: _batch_cumulants(batch, white, layout, precision, rows, published),
-        theta,
-    )
+    shrinkage = 1 - np.bincount(layout.beta_owner) / system.census.observed
     loadings = 2 * linalg.block_diag(
         precision[first] * precision[second], gather * precision[target, owner]
     )
-    third = loadings @ sums.third
-    fourth = loadings @ sums.fourth @ loadings.T
-    return np.block([[np.zeros((layout.betas, layout.betas)), third.T], [third, fourth]])
+
+    def of_batch(batch: Batch, white: Whitened) -> _Cumulants:
+        if white.gaps is None:
+            return _batch_cumulants(batch, white, layout, precision, shrinkage, published)
+        count, direct = loadings.shape[1], _with_gaps(batch, white, layout, loadings, shrinkage)
+        return _Cumulants(np.zeros((count, layout.betas)), np.zeros((count, count)), direct)
+
+    sums = system.total(of_batch, theta)
+    return _joined(loadings @ sums.third, loadings @ sums.fourth @ loadings.T) + sums.direct
+
+
+def _joined(third: Floats, fourth: Floats) -> Floats:
+    return np.block([[np.zeros((third.shape[1],) * 2), third.T], [third, fourth]])
 
 
 def _diagonals(own: Factored, matrices: list[Floats]) -> Floats:
@@ -48,7 +59,12 @@ def _diagonals(own: Factored, matrices: list[Floats]) -> Floats:
 
 
 def _batch_cumulants(
-    batch: Batch, white: Whitened, layout: Layout, precision: Floats, rows: int, published: bool
+    batch: Batch,
+    white: Whitened,
+    layout: Layout,
+    precision: Floats,
+    shrinkage: Floats,
+    published: bool,
 ) -> _Cumulants:
     responses = len(white.factored)
     third = np.zeros((responses + len(white.pieces), layout.betas))
@@ -61,8 +77,7 @@ def _batch_cumulants(
         if published:
             kurtosis = (batch.responses[t].values - own.mean) ** 4 - 3 * own.variances() ** 2
         else:
-            shrinkage = 1 - len(batch.responses[t].basis) / rows
-            skewness, kurtosis = _conditional_cumulants(white, t, precision, shrinkage)
+            skewness, kurtosis = _conditional_cumulants(white, t, precision, shrinkage[t])
             paired = flat(own.solve(diagonals * skewness * weights)) @ flat(white.gradients).T
             third[index] = paired * precision[t, layout.beta_owner]
         fourth[np.ix_(index, index)] = flat(diagonals * kurtosis * weights) @ flat(diagonals).T
@@ -85,7 +100,50 @@ def _conditional_cumulants(
     across = np.abs(precision[t]) / np.sqrt(precision[t, t] * np.diag(precision))
 
     def overlap(order: int) -> Floats:
-        """How many observations' cumulants one such residual holds."""
+        """How many observations' cumulants one such residual holds. The other responses are taken
+        to be correlated within a block as this one is, which spares a matrix over them all."""
         return own.space.correlation_sums(within, order) * np.sum(across**order)
 
     return residual**3 / overlap(3), (residual**4 - 3 * variance**2) / overlap(4)
+
+
+def _with_gaps(
+    batch: Batch, white: Whitened, layout: Layout, loadings: Floats, shrinkage: Floats
+) -> Floats:
+    """The same terms from each block's whole C^-1, whose rows for missing cells are zero."""
+    assert batch.missing is not None
+    (responses, size, count), changes = white.residuals.shape, gap_changes(white, layout)
+    inverses = np.array([stacks.blocks_first(own.inverse_factor()) for own in white.factored])
+
+    def unwhitened(rows: Floats) -> Floats:
+        """Times L^-1, from (B, ..., R, m) to (B, ..., R m)."""
+        by_response = np.moveaxis(rows.reshape(len(rows), -1, responses, size), 2, 0) @ inverses
+        return np.moveaxis(by_response, 0, 2).reshape(count, *rows.shape[1:-2], -1)
+
+    precision, z = np.linalg.inv(white.correlation), unwhitened(changes.gaps.g)
+    grams = precision[:, :, None, None, None] * (inverses.mT[:, None] @ inverses)
+    inverse = grams.transpose(2, 0, 3, 1, 4).reshape(count, responses * size, -1) - z.mT @ z
+    spans = np.zeros((loadings.shape[1], responses, size, count))
+    for t, own in enumerate(white.factored):
+        acting = [a for a, piece in enumerate(white.pieces) if piece.target == t]
+        index = [t, *(responses + a for a in acting)]
+        spans[index, t] = _diagonals(own, [white.pieces[a].matrix for a in acting])
+    diagonals = (
+        np.tensordot(loadings, spans, 1).reshape(len(loadings), -1, count).transpose(2, 0, 1)
+    )
+    through = changes.between @ z[:, None] - 2 * unwhitened(changes.weighed)
+    diagonals = diagonals + np.sum(through * z[:, None], axis=2)
+    seen = ~batch.missing.reshape(responses * size, -1).T
+    variance = seen / np.where(seen, np.diagonal(inverse, axis1=1, axis2=2), 1)
+    residual = unwhitened(precision @ white.residuals.transpose(2, 0, 1)) * variance
+    residual /= np.sqrt(np.repeat(shrinkage, size))
+    partial = np.abs(inverse) * np.sqrt(variance[:, :, None] * variance[:, None])
+    weights = 1.0 if batch.weights is None else batch.weights[:, None] ** 2
+    skewness = weights * residual**3 / np.maximum(np.sum(partial**3, axis=2), 1)
+    kurtosis = weights * (residual**4 - 3 * variance**2) / np.maximum(np.sum(partial**4, axis=2), 1)
+    filled = changes.gaps.filled_gradients(white.gradients, [slot.beta for slot in layout.slots])
+    gradients = unwhitened(precision @ filled.transpose(3, 1, 0, 2))
+    return _joined(
+        np.tensordot(diagonals * skewness[:, None], gradients, ([0, 2], [0, 2])),
+        np.tensordot(diagonals * kurtosis[:, None], diagonals, ([0, 2], [0, 2])),
+    )

@@ -24,7 +24,7 @@ def pearson(sums: Sums, layout: Layout, pieces: Pieces, precision: Floats) -> Fl
     between = precision @ sums.residual_gram @ precision - sums.rows * precision
     traces = (pieces.owner == pieces.target) * sums.traces
     of_pieces = np.sum(precision[pieces.owner] * sums.quadratic, axis=1) - traces
-    return 2 * np.concatenate([between[layout.pairs], pieces.gather @ of_pieces])
+    return 2 * np.concatenate([between[layout.pairs], pieces.gather @ of_pieces]) + sums.lost_traces
 
 
 def bias_correction(
@@ -37,7 +37,8 @@ def bias_correction(
     by_response = (sums.plain_leverage * bread[rows]) @ membership
     of_rows = np.sum(by_response * precision[pieces.owner[which]], axis=1)
     of_pairs = (precision @ leverage @ precision)[layout.pairs]
-    return 2 * np.concatenate([of_pairs, pieces.gather @ np.bincount(which, of_rows)])
+    of_gaps = np.sum(sums.plain_gap_leverage * bread, axis=(-2, -1))
+    return 2 * np.concatenate([of_pairs, pieces.gather @ np.bincount(which, of_rows)]) + of_gaps
 
 
 def deviance(sums: Sums, correlation: Floats, precision: Floats) -> float:

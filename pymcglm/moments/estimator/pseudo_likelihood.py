@@ -37,7 +37,7 @@ class Anchor:
         shift = theta[: layout.betas] - self.beta
         for residuals, slot in zip(white.residuals, layout.slots, strict=True):
             residuals -= np.einsum("j,jib->ib", shift[slot.beta], white.gradients[slot.beta])
-        return white
+        return white.filled()
 
     def bread(self, sums: Sums, layout: Layout, precision: Floats) -> Floats:
         """The gradient of `penalty` in K, which is J^-1 in the bias correction."""
@@ -56,4 +56,5 @@ def anchor_at(theta: Floats, information: Floats, sums: Sums, layout: Layout) ->
 
 
 def _plain_information(sums: Sums, layout: Layout, precision: Floats) -> Floats:
-    return precision[layout.beta_owner][:, layout.beta_owner] * sums.plain_gram
+    complete = precision[layout.beta_owner][:, layout.beta_owner] * sums.plain_gram
+    return complete - sums.plain_lost_gram

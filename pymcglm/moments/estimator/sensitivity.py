@@ -5,6 +5,7 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Sums, flat
 from pymcglm.moments.estimator.whitening import Factored, Pieces, Whitened
@@ -12,7 +13,7 @@ from pymcglm.moments.estimator.whitening import Factored, Pieces, Whitened
 
 def beta_information(sums: Sums, layout: Layout, precision: Floats) -> Floats:
     """J = -S_beta = D' C^-1 D, whose block (r, s) is P_rs Dw_r' Dw_s."""
-    return precision[layout.beta_owner][:, layout.beta_owner] * sums.gram
+    return precision[layout.beta_owner][:, layout.beta_owner] * sums.gram - sums.lost_gram
 
 
 def lambda_information(
@@ -33,7 +34,8 @@ def lambda_information(
     coupling = precision[owner][:, owner] * correlation[target][:, target]
     own = gather @ (mutual * sums.product + coupling * sums.inner) @ gather.T
     mixed = rho_piece @ gather.T
-    return 2 * np.vstack([np.hstack([rho_rho, mixed]), np.hstack([mixed.T, own])])
+    complete = np.vstack([np.hstack([rho_rho, mixed]), np.hstack([mixed.T, own])])
+    return 2 * complete - sums.lost_information
 
 
 def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Floats) -> Floats:
@@ -41,6 +43,7 @@ def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Float
     correlation = layout.correlation(theta)
     precision, (first, second) = np.linalg.inv(correlation), layout.pairs
     result = np.zeros((layout.size - layout.betas, layout.betas))
+    changes = white.gaps and gap_changes(white, layout)
     for s, (slot, own) in enumerate(zip(layout.slots, white.factored, strict=True)):
         variance = slot.form.variance
         if not variance.bases:
@@ -52,13 +55,16 @@ def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Float
             + (piece.target == s) * stacks.transpose(piece.matrix)
             for piece in white.pieces
         ]
+        partners += list(changes.partners(s)) if changes else []
         scale_rate = variance.log_slope(own.mean, slot.powers(theta)) / 2
         added_rate = variance.added_slope(own.mean) / own.scale**2
         rates = np.array([_pair_with_rows(a, own, scale_rate, added_rate) for a in partners])
         rates *= own.slope if batch.weights is None else own.slope * batch.weights
         paired = 2 * flat(rates) @ flat(batch.responses[s].basis).T
         involved = precision[first, second] * ((first == s) | (second == s))
-        result[:, slot.beta] = np.concatenate([np.outer(involved, paired[0]), paired[1:]])
+        of_rho, of_pieces, of_gaps = np.split(paired, [1, 1 + len(white.pieces)])
+        result[:, slot.beta] = np.concatenate([np.outer(involved, of_rho), of_pieces])
+        result[:, slot.beta] += of_gaps if changes else 0
     return result
 
 

@@ -1,12 +1,13 @@
 """The sums over a batch's blocks that the equations need: a pure function of the parameters."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
+from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
 
@@ -35,6 +36,14 @@ class Sums(Additive):
     inner: Floats  # tr(Y_a Y_b')
     product: Floats  # tr(Y_a Y_b)
     plain_leverage: Floats  # (Y Dw_t)' Dw, the pieces one below another
+    # What missing cells take away, or add to the leverage: see gap_changes.py.
+    lost_cells: float = 0.0
+    lost_gram: Floats | float = 0.0
+    plain_lost_gram: Floats | float = 0.0
+    lost_traces: Floats | float = 0.0
+    plain_lost_traces: Floats | float = 0.0
+    lost_information: Floats | float = 0.0
+    plain_gap_leverage: Floats | float = 0.0
 
 
 def flat(vectors: Floats) -> Floats:
@@ -64,7 +73,7 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         np.log(own.scale).sum(axis=0) + multiplicity @ np.log(stacks.diagonal(own.root))
         for own in white.factored
     )
-    return Sums(
+    sums = Sums(
         rows=size * block_weights.sum(),
         log_determinant=2 * float(np.dot(logs, block_weights)),
         residual_gram=weighted @ residuals.T,
@@ -77,4 +86,23 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         inner=flat(counted) @ flat(matrices).T,
         product=flat(counted) @ flat(matrices.swapaxes(1, 2)).T,
         plain_leverage=flat(moved) @ gradients.T,
+    )
+    return (
+        sums if white.gaps is None else _with_gaps(sums, gap_changes(white, layout), block_weights)
+    )
+
+
+def _with_gaps(sums: Sums, changes: GapChanges, weights: Floats) -> Sums:
+    lost, traces = changes.lost, changes.traces()
+    traces, over_blocks = np.broadcast_to(traces, (len(traces), len(weights))), ([0, 1], [0, 1])
+    return replace(
+        sums,
+        log_determinant=sums.log_determinant + float(changes.gaps.log_determinant @ weights),
+        lost_cells=lost.shape[1] * weights.sum(),
+        lost_gram=np.tensordot(lost * weights[:, None, None], lost, over_blocks),
+        plain_lost_gram=np.tensordot(lost, lost, over_blocks),
+        lost_traces=traces @ weights,
+        plain_lost_traces=traces.sum(axis=1),
+        lost_information=changes.information(weights),
+        plain_gap_leverage=changes.leverage(),
     )

@@ -9,6 +9,7 @@ from pymcglm._arrays import Floats
 from pymcglm.moments.estimator.batches import Batch, ResponseBatch
 from pymcglm.moments.estimator.cumulants import cumulant_terms
 from pymcglm.moments.estimator.estimating_functions import bias_correction
+from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout, Slot
 from pymcglm.moments.estimator.sensitivity import mean_sensitivity
@@ -142,4 +143,7 @@ def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:
         moved = white.space.apply(piece.matrix, white.residuals[piece.target])
         trace = white.space.trace(piece.matrix)
         scores.append(2 * (np.sum(mixed[piece.target] * moved, axis=0) - trace)[None])
-    return np.concatenate(scores)
+    stacked = np.concatenate(scores)
+    if white.gaps is not None:
+        stacked[layout.betas :] += gap_changes(white, layout).traces()
+    return stacked

@@ -3,7 +3,7 @@
 Sigma = L L' with L = diag(scale) root. For a parameter i, dL = L F_i.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch, ResponseBatch
+from pymcglm.moments.estimator.gaps import Gaps, find_gaps
 from pymcglm.moments.estimator.parameters import Layout, Slot
 from pymcglm.moments.estimator.spaces import DenseSpace
 
@@ -83,6 +84,12 @@ class Whitened:
     gradients: Floats  # Dw, (betas, m, B)
     pieces: list[Piece]
     space: DenseSpace
+    correlation: Floats  # Sigma_b
+    gaps: Gaps | None = None
+
+    def filled(self) -> "Whitened":
+        """With the residuals of any missing cells predicted from the others."""
+        return replace(self, residuals=self.gaps.fill(self.residuals)) if self.gaps else self
 
 
 def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whitened:
@@ -103,11 +110,15 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
             batch.space.apply(own.inverse_root, data.basis * rate, out=gradients[slot.beta])
         factored.append(own)
     halves = [(r, half) for r, own in enumerate(factored) for half in own.halves]
+    correlation, gaps = layout.correlation(theta), None
     if not crossed:
         pieces = [Piece(i, r, half) for i, (r, half) in enumerate(halves)]
     else:
-        pieces = _pieces_as_in_r(factored, halves, layout.correlation(theta))
-    return Whitened(factored, residuals, gradients, pieces, batch.space)
+        pieces = _pieces_as_in_r(factored, halves, correlation)
+    if batch.missing is not None:
+        roots, scales = [own.inverse_root for own in factored], [own.scale for own in factored]
+        gaps = find_gaps(roots, np.array(scales), batch.missing, np.linalg.inv(correlation))
+    return Whitened(factored, residuals, gradients, pieces, batch.space, correlation, gaps).filled()
 
 
 def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: DenseSpace) -> Factored:

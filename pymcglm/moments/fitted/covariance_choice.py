@@ -92,12 +92,18 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         simple = census.largest == 1 and len(layout.dispersion_owner) == len(layout.slots)
         reference = (
             _residual_reference(fitted)
-            if simple and not batched.system.restriction
+            if simple and not batched.system.restriction and not census.has_gaps
             else _kenward_roger_reference(fitted, units, whole=False)
         )
         caution = _model_caution(fitted, units)
     means = [
-        MeanModel(outcome.name, outcome.mean, outcome.form.link, slot.beta)
+        MeanModel(
+            outcome.name,
+            outcome.mean,
+            outcome.form.link,
+            slot.beta,
+            needs=outcome.needs if census.has_gaps else (),
+        )
         for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
     ]
     fixed = np.array([each.fixed for each in batched.parameters], float)
@@ -183,12 +189,12 @@ def _residual_reference(fitted: FittedModel) -> Reference:
 
 
 def _residual_df(fitted: FittedModel, rows: Floats) -> tuple[float, float]:
-    """Rows less coefficients, for the response with the most among those in the contrast."""
-    slots = fitted.batched.layout.slots
+    """Values less coefficients, for the response with the fewest among those in the contrast."""
+    slots, census = fitted.batched.layout.slots, fitted.batched.census
     used = np.abs(rows).max(axis=0) > 1e-12 * np.abs(rows).max()
-    involved = [slot for slot in slots if used[slot.beta].any() or used[slot.dispersion].any()]
-    widest = max(len(slot.beta_transform) for slot in involved or slots)
-    return float(fitted.batched.census.rows - widest), 1.0
+    involved = np.array([used[slot.beta].any() or used[slot.dispersion].any() for slot in slots])
+    left = census.observed - [len(slot.beta_transform) for slot in slots]
+    return float(left[involved].min() if involved.any() else left.min()), 1.0
 
 
 def keep_sandwich(fitted: FittedModel, choice: CovarianceChoice) -> None:
@@ -244,6 +250,8 @@ def why_not_linear_model(batched: BatchedModel) -> str | None:
     model = batched.model
     if batched.system.restriction:
         return "some parameters of the covariance are fixed"
+    if batched.census.has_gaps:
+        return "some responses are missing"
     if model.weights is not None:
         return "the rows have weights"
     for outcome in model.outcomes:

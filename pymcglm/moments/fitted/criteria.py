@@ -29,7 +29,7 @@ def _from_rows(fitted: FittedModel, weighted: bool) -> Criteria:
     equations = plain = fitted.equations
     if not weighted and system.weighted:
         plain = replace(system, weight_power=0).at(fitted.theta)
-    count = len(layout.slots) * plain.sums.rows
+    count = len(layout.slots) * plain.sums.rows - plain.sums.lost_cells
     deviance = plain.deviance + count * np.log(2 * np.pi)
     regression = fitted.covariance[: layout.betas, : layout.betas]
     effective = np.sum(equations.beta_information * regression) + np.trace(

@@ -40,6 +40,7 @@ def _of_response(fitted: FittedModel, r: int) -> list[Floats] | None:
         own.sum(), -1, beta.stop - beta.start
     )
     information = 2 * (sums.product + sums.inner)[np.ix_(own, own)] * system.census.rows / sums.rows
+    information *= system.census.observed[r] / system.census.rows
     free = fitted.free[len(layout.pairs[0]) :][layout.dispersion_owner == r]
     try:
         bread = invert_information(sums.plain_gram[beta, beta])

@@ -16,11 +16,14 @@ from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.solver.fit import FittedModel
+
+_Lost = tuple[Floats, Floats]  # the Y_i', and (G' Dw)'
 
 _KNOWN = 1e-6  # a variance with so small a relative error rests on fixed parameters alone
 
@@ -171,6 +174,8 @@ def _symmetric(matrices: Floats) -> Floats:
 class _Sums(Additive):
     with_gradients: Floats  # A_a Dw'
     traces: Floats  # tr(M A_a A_b'), for each given M
+    lost_changes: Floats | float  # Y_i' G' Dw
+    lost_traces: Floats | float  # tr(M Y_i' Y_j)
 
 
 class _RowSums:
@@ -178,6 +183,7 @@ class _RowSums:
 
     On response s, the whitened (dC_i C^-1 D)' is sum_a mixing[i, a, s] A_a. The arrays A_a are a
     few for each response, where the rhos alone grow as the square of the responses.
+    Missing cells take away the products of Y_i = G' A_i Q Dw, in the notation of gap_changes.py.
     """
 
     def __init__(self, fitted: FittedModel) -> None:
@@ -203,9 +209,12 @@ class _RowSums:
     def changes(self, power: int, middles: Sequence[Floats]) -> tuple[Floats, list[Floats]]:
         """The P_i, and tr(M Q_ij) for each M of `middles`."""
 
-        def of_batch(arrays: Floats, gradients: Floats) -> _Sums:
-            traces = [flat(middle @ arrays) @ flat(arrays).T for middle in middles]
-            return _Sums(arrays @ gradients.T, np.array(traces))
+        def of_batch(arrays: Floats, gradients: Floats, gaps: _Lost | None) -> _Sums:
+            def traces(of: Floats) -> Floats:
+                return np.array([flat(middle @ of) @ flat(of).T for middle in middles])
+
+            lost = (0.0, 0.0) if gaps is None else (gaps[0] @ gaps[1].T, traces(gaps[0]))
+            return _Sums(arrays @ gradients.T, traces(arrays), *lost)
 
         sums, mixed = self._total(power, of_batch), self.mixing @ self.fitted.precision
         parts = [
@@ -213,19 +222,24 @@ class _RowSums:
             for s, slot in enumerate(self.layout.slots)
         ]
         traces = [flat(each @ self.mixing) @ flat(mixed).T for each in sums.traces]
-        return np.concatenate(parts, axis=2), traces
+        return np.concatenate(parts, axis=2) - sums.lost_changes, list(
+            np.subtract(traces, sums.lost_traces)
+        )
 
     def products(self, power: int, uncertainty: Floats) -> Floats:
         """sum_ij U_ij Q_ij. It takes a pass of its own, so that no Q_ij is ever held."""
         mixed = np.tensordot(uncertainty, self.mixing @ self.fitted.precision, 1)
         pairing = np.tensordot(self.mixing, mixed, ([0, 2], [0, 2]))
 
-        def of_batch(arrays: Floats, _: Floats) -> Floats:
-            return (arrays @ np.tensordot(pairing, arrays, 1).mT).sum(axis=0)
+        def paired(arrays: Floats, weights: Floats) -> Floats:
+            return (arrays @ np.tensordot(weights, arrays, 1).mT).sum(axis=0)
+
+        def of_batch(arrays: Floats, _: Floats, gaps: _Lost | None) -> Floats:
+            return paired(arrays, pairing) - (0 if gaps is None else paired(gaps[0], uncertainty))
 
         return self._total(power, of_batch)
 
-    def _total(self, power: int, function: Callable[[Floats, Floats], Any]) -> Any:
+    def _total(self, power: int, function: Callable[[Floats, Floats, _Lost | None], Any]) -> Any:
         layout, precision = self.layout, self.fitted.precision
 
         def of_batch(batch: Batch, white: Whitened) -> Any:
@@ -233,24 +247,39 @@ class _RowSums:
             if batch.weights is not None:
                 arrays *= np.sqrt(batch.weights)
                 gradients = gradients * np.sqrt(batch.weights)
-            return function(arrays.reshape(*arrays.shape[:2], -1), flat(gradients))
+            gaps = _lost(white, layout, batch.weights) if white.gaps else None
+            return function(arrays.reshape(*arrays.shape[:2], -1), flat(gradients), gaps)
 
         system = replace(self.fitted.batched.system, weight_power=power, crossed=False)
         return system.total(of_batch, self.fitted.theta)
+
+
+def _lost(white: Whitened, layout: Layout, weights: Floats | None) -> _Lost:
+    changes, roots = gap_changes(white, layout), 1.0 if weights is None else np.sqrt(weights)
+    moved = (changes.reached - changes.between_lost()).transpose(1, 3, 2, 0) * roots
+    return moved.reshape(*moved.shape[:2], -1), flat(changes.lost.T * roots)
 
 
 def _arrays(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     """With G_r the whitened C^-1 D on response r: F' G_r + F Dw_r for each power and tau; then,
     if there are several responses, each F' G_r and each G_r."""
     count, responses = len(white.pieces), len(layout.slots)
-    mixed = precision[:, layout.beta_owner, None, None] * white.gradients
+    owners = [slot.beta for slot in layout.slots]
+    filled = white.gaps.filled_gradients(white.gradients, owners) if white.gaps else None
+    if filled is None:
+        mixed = precision[:, layout.beta_owner, None, None] * white.gradients
+    else:
+        mixed = np.tensordot(precision, filled, 1)
     arrays = np.empty((count + (count + responses) * (responses > 1), *white.gradients.shape))
     for i, piece in enumerate(white.pieces):
         beta = layout.slots[piece.target].beta
         arrays[i] = white.space.apply(stacks.transpose(piece.matrix), mixed[piece.target])
         if responses > 1:
             arrays[count + i] = arrays[i]
-        arrays[i, beta] += white.space.apply(piece.matrix, white.gradients[beta])
+        if filled is None:
+            arrays[i, beta] += white.space.apply(piece.matrix, white.gradients[beta])
+        else:
+            arrays[i] += white.space.apply(piece.matrix, filled[piece.target])
     if responses > 1:
         arrays[2 * count :] = mixed
     return arrays

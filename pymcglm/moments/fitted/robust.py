@@ -13,7 +13,7 @@ from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batched import Shards
 from pymcglm.moments.estimator.sums import Additive
-from pymcglm.moments.estimator.whitening import Factored
+from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.moments.fitted import rowwise
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.blocks import Partition, blocks_by_size, from_labels
@@ -145,18 +145,34 @@ def sandwich(
             scores = np.linalg.solve(kept, scores)
         influence = scores[:, :, 0] @ bread
         covariance += influence.T @ influence
-    return Sandwich(covariance, len(split.sizes), None)
+    return Sandwich(covariance, _informative(fitted, split), None)
+
+
+def _informative(fitted: FittedModel, split: Partition) -> int:
+    """The number of clusters with an observed value."""
+    missing = fitted.batched.model.missing()
+    return len(split.sizes if missing is None else np.unique(split.block[~missing.all(axis=0)]))
 
 
 def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_Clusters]:
     batched = fitted.batched
     responses, betas = len(batched.layout.slots), batched.layout.betas
-    gathered = rowwise.by_row(
-        fitted, lambda white: np.concatenate([white.residuals, white.gradients])
-    )
     root = np.linalg.cholesky(batched.layout.correlation(fitted.theta))
     unmix = linalg.solve_triangular(root, np.eye(responses), lower=True)
-    residuals, by_beta = unmix @ gathered[:responses], unmix[:, batched.layout.beta_owner]
+    owners, gappy = [slot.beta for slot in batched.layout.slots], batched.census.has_gaps
+    # With missing cells, a beta moves every response's whitened residuals.
+    by_beta = unmix[:, None] if gappy else unmix[:, batched.layout.beta_owner, None]
+    membership = np.eye(responses)[:, batched.layout.beta_owner, None, None]
+
+    def gather(white: Whitened) -> Floats:
+        own = white.gradients
+        if gappy:
+            own = white.gaps.filled_gradients(own, owners) if white.gaps else membership * own
+        return np.concatenate([white.residuals, own.reshape(-1, *own.shape[-2:])])
+
+    gathered = rowwise.by_row(fitted, gather)
+    residuals = unmix @ gathered[:responses]
+    by_row = gathered[responses:].reshape(by_beta.shape[2], betas, -1)
     weights = np.ones(len(split.block)) if batched.model.weights is None else batched.model.weights
     for all_rows in blocks_by_size(split):
         length, count = responses * len(all_rows), all_rows.shape[1]
@@ -164,7 +180,7 @@ def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_
         for rows in np.array_split(
             all_rows, min(count * entries // _ENTRIES_AT_ONCE + 1, count), 1
         ):
-            gradients = np.einsum("rj,jig->grij", by_beta, gathered[responses:][:, rows])
+            gradients = np.einsum("rjs,sjig->grij", by_beta, by_row[:, :, rows])
             yield _Clusters(
                 rows,
                 gradients.reshape(-1, length, betas),
@@ -188,6 +204,7 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
     roots = rowwise.block_diagonal(fitted, Factored.factor)
     factors = [Sparse(factor / unit) for factor, unit in zip(roots, units, strict=True)]
     covariance, own, shared = np.zeros_like(bread), [], []
+    missing = fitted.batched.model.missing()
     for part in _clusters(fitted, split, square=True):
         blocks = np.array(
             [stacks.blocks_first(f.blocks(part.rows, split.position)) for f in factors]
@@ -196,7 +213,12 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
         whole = np.einsum("rs,rgij->grisj", root, blocks).reshape(-1, length, length)
         reach = x * part.weights @ bread
         hat = x @ reach.mT
-        left = np.eye(length) - hat - hat.mT + x @ model_based @ x.mT
+        present = np.eye(length)
+        if missing is not None:  # project on what the observed cells' rows of the factor span
+            whole = whole * ~missing[:, part.rows].reshape(length, -1).T[:, :, None]
+            padded = whole @ whole.mT + np.eye(length) * ~whole.any(axis=2, keepdims=True)
+            present = whole.mT @ np.linalg.solve(padded, whole)
+        left = present - hat - hat.mT + x @ model_based @ x.mT
         forms = _adjustment(whole.mT @ whole, left).mT @ reach
         influence = (forms.mT @ part.residuals)[:, :, 0]
         covariance += influence.T @ influence
@@ -207,7 +229,9 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
     low = stacked.mT @ middle @ stacked
     diagonal = np.concatenate(own) + low
     return Sandwich(
-        covariance, len(split.sizes), Forms(diagonal.sum(axis=0), diagonal, low, stacked, middle)
+        covariance,
+        _informative(fitted, split),
+        Forms(diagonal.sum(axis=0), diagonal, low, stacked, middle),
     )
 
 

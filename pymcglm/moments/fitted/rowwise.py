@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymcglm._arrays import Floats
+from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batches import Batch
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.moments.solver.fit import FittedModel
@@ -13,8 +14,12 @@ from pymcglm.moments.solver.fit import FittedModel
 
 def by_row(fitted: FittedModel, function: Callable[[Whitened], Floats]) -> Floats:
     """Gather a function whose values are (k, m, B) into (k, N)."""
+    return _by_row(fitted, lambda batch, white: function(white))
+
+
+def _by_row(fitted: FittedModel, function: Callable[[Batch, Whitened], Floats]) -> Floats:
     system, model = fitted.batched.system, fitted.batched.in_memory("This")
-    parts = system.each(lambda batch, white: function(white), fitted.theta)
+    parts = system.each(function, fitted.theta)
     result = np.empty((len(parts[0]), len(model.rows)))
     for batch, part in zip(system.batches, parts, strict=True):
         result[:, batch.rows] = part
@@ -34,13 +39,25 @@ def means(fitted: FittedModel) -> Floats:
 def residuals(fitted: FittedModel, kind: str) -> Floats:
     """(R, N) residuals."""
     if kind == "whitened":
-        root = np.linalg.cholesky(fitted.batched.layout.correlation(fitted.theta))
-        within = by_row(fitted, lambda white: white.residuals)
-        return linalg.solve_triangular(root, within, lower=True)
+        return fitted.batched.model.with_same_gaps(_by_row(fitted, _uncorrelated))
     raw = np.array([outcome.values for outcome in fitted.batched.model.outcomes]) - means(fitted)
     if kind == "raw":
         return raw
     return raw / np.sqrt(variances(fitted))
+
+
+def _uncorrelated(batch: Batch, white: Whitened) -> Floats:
+    """The residuals over the Cholesky factor of their covariance, response after response."""
+    shape, root = white.residuals.shape, np.linalg.cholesky(white.correlation)
+    if batch.missing is None:
+        flat = white.residuals.reshape(len(root), -1)
+        return linalg.solve_triangular(root, flat, lower=True).reshape(shape)
+    factors = np.array([stacks.blocks_first(own.factor()) for own in white.factored])
+    raw = np.einsum("rbij,rjb->bri", factors, white.residuals).reshape(shape[2], -1, 1)
+    seen = ~batch.missing.reshape(raw.shape[1], -1).T[:, :, None]
+    joint = np.einsum("rs,rbij->brisj", root, factors).reshape(shape[2], raw.shape[1], -1) * seen
+    observed = np.linalg.cholesky(joint @ joint.mT + np.eye(raw.shape[1]) * ~seen)
+    return np.linalg.solve(observed, raw * seen)[:, :, 0].T.reshape(shape)
 
 
 def variances(fitted: FittedModel) -> Floats:

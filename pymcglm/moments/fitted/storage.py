@@ -22,7 +22,7 @@ from pymcglm.moments.fitted.criteria import criteria
 from pymcglm.moments.fitted.detached import DetachedModel, detached
 from pymcglm.moments.fitted.error_df import variance_parts
 from pymcglm.moments.fitted.kenward_roger import kenward_roger
-from pymcglm.moments.model.bound import needed_nodes
+from pymcglm.moments.model.rows import needed_nodes
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.moments.solver.steps import distance_from_root

@@ -7,6 +7,7 @@ import pandas as pd
 from pymcglm.design.formula import split_formula
 from pymcglm.display.table import Summary, Table
 from pymcglm.inference.parameters import Parameter
+from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.grouped import RandomEffects
@@ -24,6 +25,7 @@ def summarise(
     facts = [
         *warnings,
         rows + (". With sampling weights, not precisions." if model.weights is not None else "."),
+        _missing_values(batched),
         f"Independent blocks: {census.blocks:,}, of up to {census.largest:,} rows."
         * (census.largest > 1),
         _convergence(iterations) * (not warnings),
@@ -50,6 +52,21 @@ def summarise(
     if count > 1:
         tables.append(Table(shown[tidy["kind"] == "rho"], "Correlations between responses"))
     return Summary(tables)
+
+
+def _missing_values(batched: BatchedModel) -> str:
+    census, names = batched.census, [outcome.name for outcome in batched.model.outcomes]
+    if census.discarded:
+        return (
+            f"That discards {census.discarded:,} observed value{'s' * (census.discarded > 1)}, in "
+            'rows where another response is missing. To keep them, give missing="available" '
+            "(--missing-responses available)."
+        )
+    counts = ", ".join(f"{name} {n:,}" for name, n in zip(names, census.observed, strict=True))
+    return census.has_gaps * (
+        f"Values used: {counts}. The others are assumed missing completely at random; if every "
+        "response is Gaussian, at random is enough."
+    )
 
 
 def _convergence(iterations: int) -> str:

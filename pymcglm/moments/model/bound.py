@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
-from pymcglm.design.formula import Predictor, expand, split_formula
+from pymcglm.design.formula import Predictor
 from pymcglm.design.linear import LinearPredictor, linear_predictor
 from pymcglm.design.matrix import check_contrast_names
-from pymcglm.design.supplied import row_values
-from pymcglm.design.syntax import Node, deparse
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.model.response import (
     BoundResponse,
@@ -25,16 +23,11 @@ from pymcglm.moments.model.response import (
     read_trials,
     response_name,
 )
+from pymcglm.moments.model.rows import Parsed, needed_nodes, parse_response, select_rows
 from pymcglm.moments.model.stated import Response, StatedModel
-from pymcglm.structures.base import Structure
 from pymcglm.structures.blocks import Partition, partition
-from pymcglm.structures.grouped import Identity
 from pymcglm.structures.kernels import kernel_terms
 from pymcglm.structures.matrices import Component, Matrix
-
-_INDEPENDENT = Identity()
-
-Needs = tuple[list[Node], list[tuple[Node, ...]], Node | None]
 
 
 @dataclass(frozen=True)
@@ -45,36 +38,35 @@ class BoundModel:
     incomplete: int
     weights: Floats | None
     blocks: Partition
+    discarded: int = 0  # observed values in the rows that a missing response dropped
+
+    def missing(self) -> Bools | None:
+        """The (R, N) cells without a value, if there are any."""
+        cells = np.array([np.isnan(outcome.values) for outcome in self.outcomes])
+        return cells if cells.any() else None
+
+    def with_same_gaps(self, values: Floats) -> Floats:
+        return values if (cells := self.missing()) is None else np.where(cells, np.nan, values)
 
     def matrices(self) -> list[Matrix]:
         return distinct_matrices(self.outcomes)
 
 
-@dataclass(frozen=True)
-class _Parsed:
-    response: Response
-    node: Node
-    predictor: Predictor
-    offsets: list[Node]
-    trials: Node | None
-    structure: Structure
-
-    def needs(self, evaluator: Evaluator) -> list[Node]:
-        trials = [] if self.trials is None else [self.trials]
-        own = [self.node, *self.predictor.variables, *self.offsets, *trials]
-        return own + self.structure._needs(evaluator)
-
-
-def build_model(
-    responses: Sequence[Response],
-    evaluator: Evaluator,
-    weights: Any,
-    weight_unit: float | None,
-    keep_weightless: bool,
-) -> BoundModel:
-    parsed = [each for response in responses for each in _parse(response, evaluator)]
-    needs, _, weight_node = _needs(parsed, evaluator, weights)
-    rows = evaluator.complete_rows(needs)
+def bind(statement: StatedModel, evaluator: Evaluator) -> BoundModel:
+    # R's bias correction depends on the scale of the weights, and counts rows of weight zero.
+    keep_weightless = statement.convention == "r"
+    weight_unit = 1.0 if keep_weightless else statement.weight_unit
+    parsed = [each for own in statement.responses for each in parse_response(own, evaluator)]
+    needs, _, weight_node = needed_nodes(statement.responses, evaluator, statement.weights)
+    selection = select_rows(statement, evaluator)
+    rows = np.flatnonzero(selection.complete)
+    if not len(rows):
+        if selection.discarded.any() and selection.observed.any(axis=1).all():
+            raise InputError(
+                "No row has every response. Leave out those that are missing most often, or give "
+                "missing='available'."
+            )
+        evaluator.complete_rows(needs)  # which says why there are none
     incomplete = len(evaluator.frame) - len(rows)
     row_weights = None
     if weight_node is not None:
@@ -85,7 +77,7 @@ def build_model(
         if not keep_weightless:
             rows, row_weights = rows[row_weights > 0], row_weights[row_weights > 0]
         row_weights = row_weights / (weight_unit or row_weights.mean())
-    outcomes = _bind(parsed, evaluator, rows)
+    outcomes = _bind(parsed, evaluator, rows, selection.observed[:, rows])
     _check_outcomes(outcomes, [each.response for each in parsed])
     blocks = partition(distinct_matrices(outcomes), len(rows))
     if weight_node is not None and row_weights is not None:
@@ -96,45 +88,28 @@ def build_model(
             "gives weights that vary within a block of correlated rows",
             "Give all the rows of a group one weight.",
         )
-    return BoundModel(outcomes, evaluator, rows, incomplete, row_weights, blocks)
+    discarded = int(selection.discarded.sum())
+    return BoundModel(outcomes, evaluator, rows, incomplete, row_weights, blocks, discarded)
 
 
-def needed_nodes(responses: Sequence[Response], evaluator: Evaluator, weights: Any) -> Needs:
-    """Every expression that a row must have; the variables of each term; and the weights."""
-    return _needs([each for r in responses for each in _parse(r, evaluator)], evaluator, weights)
-
-
-def _needs(parsed: list[_Parsed], evaluator: Evaluator, weights: Any) -> Needs:
-    needs = [node for each in parsed for node in each.needs(evaluator)]
-    predictors = [each.predictor for each in parsed]
-    terms = [tuple(own.variables[v] for v in term) for own in predictors for term in own.terms]
-    weight_node = None if weights is None else row_values(weights, "weights", evaluator)
-    return needs + ([] if weight_node is None else [weight_node]), terms, weight_node
-
-
-def _parse(response: Response, evaluator: Evaluator) -> list[_Parsed]:
-    nodes, right = split_formula(response.formula)
-    predictor = expand(right, evaluator.frame.columns, nodes)
-    if repeated := [deparse(node) for node in nodes if node in predictor.variables]:
-        raise InputError(f"The response '{repeated[0]}' is also a term of its formula. Remove it.")
-    name, offsets, trials = response_name(nodes[0]), list(predictor.offsets), None
-    if response.offset is not None:
-        offsets.append(row_values(response.offset, f"offset of {name}", evaluator))
-    if response.trials is not None:
-        trials = row_values(response.trials, f"trials of {name}", evaluator)
-    structure = response.structure or _INDEPENDENT
-    return [_Parsed(response, node, predictor, offsets, trials, structure) for node in nodes]
-
-
-def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[BoundResponse]:
+def _bind(
+    parsed: list[Parsed], evaluator: Evaluator, rows: Ints, observed: Bools
+) -> list[BoundResponse]:
     # Responses often share a right-hand side or a structure, which is then built once.
     means: dict[tuple[Predictor, int], LinearPredictor] = {}
     components: dict[int, list[Component]] = {}
     outcomes = []
-    for each in parsed:
+    for each, seen in zip(parsed, observed, strict=True):
         name, contrasts = response_name(each.node), each.response.contrasts
         form = choose_form(each.response, each.node, evaluator)
-        values, success = read_response(each.node, form, evaluator, rows)
+        if not seen.any():
+            raise InputError(f"The response '{name}' is missing in every usable row. Leave it out.")
+        values, own = np.full(len(rows), np.nan), rows[seen]
+        values[seen], success = read_response(each.node, form, evaluator, own)
+        trials = None
+        if each.trials is not None:
+            trials = np.ones(len(rows))
+            trials[seen] = read_trials(each.trials, evaluator, own)
         key = each.predictor, id(contrasts)
         if key not in means:
             owner = f"The response '{name}'"
@@ -154,11 +129,12 @@ def _bind(parsed: list[_Parsed], evaluator: Evaluator, rows: Ints) -> list[Bound
             name=name,
             form=form,
             values=values,
-            trials=None if each.trials is None else read_trials(each.trials, evaluator, rows),
+            trials=trials,
             mean=means[key].with_offsets(each.offsets, evaluator, rows),
             structure=each.structure,
             components=components[id(each.structure)],
             success=success,
+            needs=each.own_needs(),
         )
         outcomes.append(outcome)
     return outcomes
@@ -183,7 +159,7 @@ def distinct_matrices(outcomes: list[BoundResponse]) -> list[Matrix]:
 
 def _check_outcomes(outcomes: list[BoundResponse], responses: list[Response]) -> None:
     for first, second in itertools.combinations(outcomes, 2):
-        if np.array_equal(first.values, second.values):
+        if np.array_equal(first.values, second.values, equal_nan=True):
             raise InputError(
                 f"The responses '{first.name}' and '{second.name}' are identical. Leave one out."
             )
@@ -197,8 +173,18 @@ def _check_outcomes(outcomes: list[BoundResponse], responses: list[Response]) ->
 
 
 def check_estimable(outcomes: Sequence[BoundResponse], parameters: Sequence[Parameter]) -> None:
+    pairs = itertools.combinations(outcomes, 2)
+    rhos = (each for each in parameters if each.kind == "rho")
+    gappy = any(np.isnan(each.values).any() for each in outcomes)
+    for (first, second), rho in zip(pairs, rhos, strict=True) if gappy else ():
+        if rho.fixed is None and np.isnan(first.values + second.values).all():
+            raise InputError(
+                f"The responses '{first.name}' and '{second.name}' are never observed in the same "
+                f"row, so their correlation has no estimate. Fit them apart, or give "
+                f"fixed={{{rho.name!r}: 0}}."
+            )
     for outcome in outcomes:
-        values, spread = outcome.values, estimated_spread(outcome, parameters)
+        values, spread = outcome.values[outcome.observed], estimated_spread(outcome, parameters)
         if spread and values.min() == values.max():
             raise constant_response(outcome.name, f"{values[0]:g}")
         if spread and len(outcome.mean.names) == len(values):
@@ -222,13 +208,6 @@ def estimated_spread(outcome: BoundResponse, parameters: Sequence[Parameter]) ->
     return own or int(any(each.kind == "rho" for each in free))
 
 
-def bind(statement: StatedModel, evaluator: Evaluator) -> BoundModel:
-    # R's bias correction depends on the scale of the weights, and counts rows of weight zero.
-    as_in_r = statement.convention == "r"
-    unit = 1.0 if as_in_r else statement.weight_unit
-    return build_model(statement.responses, evaluator, statement.weights, unit, as_in_r)
-
-
 @dataclass(frozen=True)
 class Census:
     given: int
@@ -239,6 +218,12 @@ class Census:
     squared_sizes: float
     total_weight: float
     checksums: Floats  # (2, R): the weighted sums of each response and of its squares
+    observed: Ints  # each response's number of values
+    discarded: int
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.observed.min() < self.rows)
 
     def __add__(self, other: "Census") -> "Census":
         return Census(
@@ -250,20 +235,27 @@ class Census:
             self.squared_sizes + other.squared_sizes,
             self.total_weight + other.total_weight,
             self.checksums + other.checksums,
+            self.observed + other.observed,
+            self.discarded + other.discarded,
         )
 
 
 def take_census(model: BoundModel) -> Census:
     sizes = model.blocks.sizes
     weights = np.ones(len(model.rows)) if model.weights is None else model.weights
-    sums = [[weights @ each.values, weights * each.values @ each.values] for each in model.outcomes]
+    missing, values = model.missing(), (each.values for each in model.outcomes)
+    sums = [[weights @ own, weights * own @ own] for own in map(np.nan_to_num, values)]
+    gaps = np.zeros(len(sums), int) if missing is None else missing.sum(axis=1)
+    informative = sizes if missing is None else np.unique(model.blocks.block[~missing.all(axis=0)])
     return Census(
         given=len(model.evaluator.frame),
         incomplete=model.incomplete,
         rows=len(model.rows),
-        blocks=len(sizes),
+        blocks=len(informative),
         largest=int(sizes.max()),
         squared_sizes=float(np.sum(sizes**2.0)),
         total_weight=float(weights.sum()),
         checksums=np.transpose(sums),
+        observed=len(model.rows) - gaps,
+        discarded=model.discarded,
     )

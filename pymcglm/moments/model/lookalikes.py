@@ -11,8 +11,9 @@ from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.formula import split_formula
 from pymcglm.design.functions import PROPORTION
 from pymcglm.design.syntax import Call, Node, deparse
-from pymcglm.moments.model.bound import BoundModel, needed_nodes
+from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.model.rows import needed_nodes
 from pymcglm.moments.model.stated import Response, StatedModel
 from pymcglm.structures.groups import Group, group_codes
 
@@ -51,7 +52,7 @@ def _half_a_family(response: Response, outcome: BoundResponse) -> Iterator[str]:
             f"{link.name} link. Give link='{usual}'{other}."
         )
     unstated = response.variance is None and link.upper == 1 and not variance.binomial
-    if unstated and np.isin(outcome.values, (0, 1)).all():
+    if unstated and np.isin(outcome.values[outcome.observed], (0, 1)).all():
         yield (
             f"'{outcome.name}' has the {link.name} link but no variance function, so its variance "
             "is constant. Give variance='binomialP', or variance='constant' to keep this one."

@@ -1,14 +1,17 @@
 """One response, bound to the data and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import LINKS, Link
+from pymcglm.design.rank import orthonormalise
 from pymcglm.design.syntax import Call, Name, Node, deparse
 from pymcglm.design.values import Factor, Logical
 from pymcglm.moments.model.covariance_links import COVARIANCE_LINKS, CovarianceLink
@@ -40,12 +43,32 @@ class Form:
 class BoundResponse:
     name: str
     form: Form
-    values: Floats
+    values: Floats  # NaN where missing, as the offset may then be
     trials: Floats | None
     mean: LinearPredictor
     structure: Structure
     components: list[Component]
     success: str | None  # the level that counts as 1, if the response is a factor
+    needs: Sequence[Node] = ()  # without which a row's value is missing
+
+    @property
+    def observed(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def on_observed(self) -> "BoundResponse":
+        """Its mean's model without the missing cells, in a basis that is orthonormal again."""
+        if (seen := self.observed).all():
+            return self
+        mean, owner = self.mean, f"Where it is observed, the response '{self.name}'"
+        basis, step = orthonormalise(mean.basis[seen], mean.names, owner)
+        offset = None if mean.offset is None else mean.offset[seen]
+        return replace(
+            self,
+            values=self.values[seen],
+            trials=None if self.trials is None else self.trials[seen],
+            mean=replace(mean, basis=basis, transform=mean.transform @ step, offset=offset),
+        )
 
 
 def response_name(node: Node) -> str:

@@ -171,6 +171,7 @@ class StatedModel:
     weight_unit: float | None = None  # weights are divided by it; by default, by their mean
     old_rules: OldRules | None = None
     fixed: dict[str, float] | None = None  # values of taus, powers and rhos, by name or code
+    missing: str = "drop"  # or "available"
 
     def evaluator(self, frame: Any, states: dict[str, State] | None = None) -> Evaluator:
         return Evaluator(frame, self.functions, states, self.old_rules)

@@ -1,8 +1,10 @@
 """One search for a root: from the start to a solution, and the cause if that is no root."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from scipy import linalg
 
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel
@@ -72,10 +74,16 @@ def search(
 
 
 def _independent_start(batched: BatchedModel, outcome: BoundResponse) -> IndependentFit:
-    fit = fit_independent(outcome, batched.model.weights)
-    if fit.diverging:  # of a sample: the other rows may overlap, and be far from its extreme fit
-        return fit if batched.sample() is batched else mild_guess(outcome, fit)
-    return mild_guess(outcome, fit) if mean_at_edge(outcome, fit.working, 1e-8) else fit
+    """Its means are of the rows where the response is observed."""
+    own, weights = outcome.on_observed, batched.model.weights
+    fit = fit_independent(own, None if weights is None else weights[outcome.observed])
+    # Of a sample, the other rows may overlap, and be far from its extreme fit.
+    if batched.sample() is not batched if fit.diverging else mean_at_edge(own, fit.working, 1e-8):
+        fit = mild_guess(own, fit)
+    if own is outcome:
+        return fit
+    coefficients = own.mean.transform @ fit.working
+    return replace(fit, working=linalg.solve_triangular(outcome.mean.transform, coefficients))
 
 
 def _still_diverges(

@@ -91,7 +91,8 @@ def _start_vector(
         theta[slot.power] = start_powers(outcome)[: slot.power.stop - slot.power.start]
         theta[slot.power] = np.where(np.isnan(given), theta, given)[slot.power]
         if estimated_spread(outcome, parameters):
-            residuals.append(_pearson_residuals(outcome, fit, slot.powers(theta)))
+            own = _pearson_residuals(outcome.on_observed, fit, slot.powers(theta))
+            residuals.append(_on_all_rows(outcome, own))
     if any(each.fixed is None for each in parameters[layout.rho]):
         theta[layout.rho] = _correlation(np.array(residuals), model.outcomes)[layout.pairs]
     if not np.isnan(given[layout.rho]).all():
@@ -126,6 +127,13 @@ def _given_values(start: Any, parameters: Sequence[Parameter]) -> Floats:
             raise InputError(f"The start of '{name}' must be a finite number, not {value!r}.")
         given[position] = value
     return given
+
+
+def _on_all_rows(outcome: BoundResponse, observed: Floats) -> Floats:
+    """With zeros for the missing cells."""
+    whole = np.zeros(len(outcome.values))
+    whole[outcome.observed] = observed
+    return whole
 
 
 def _pearson_residuals(outcome: BoundResponse, fit: IndependentFit, powers: Floats) -> Floats:
@@ -184,16 +192,14 @@ def _start_tau(
 ) -> Floats:
     slot, form = system.layout.slots[r], outcome.form
     powers = slot.powers(theta)
-    variance = row_variance(outcome, fit.mean, powers) * np.exp(-slot.log_centres @ powers)
-    rows = len(variance)
-    dispersion = np.sum((outcome.values - fit.mean) ** 2 / variance) / max(
-        rows - len(fit.working), 1
-    )
+    own, rows = outcome.on_observed, len(outcome.values)
+    variance = row_variance(own, fit.mean, powers) * np.exp(-slot.log_centres @ powers)
+    residuals = (own.values - fit.mean) / np.sqrt(variance)
+    added = form.variance.added(fit.mean) / variance
+    dispersion = residuals @ residuals / max(len(residuals) - len(fit.working), 1)
     dispersion = dispersion or 1.0  # an exact fit, whose taus are fixed
     # With an added variance the rest may be near zero or below it; start a little above.
-    dispersion = max(
-        dispersion - np.mean(form.variance.added(fit.mean) / variance), dispersion / 20
-    )
+    dispersion = max(dispersion - np.mean(added), dispersion / 20)
     traces = sum(
         np.einsum("diib,i->d", data.matrices, batch.space.multiplicity)
         * batch.rows.shape[1]
@@ -207,8 +213,7 @@ def _start_tau(
         linear[linear_positions(outcome.components)] = traces / max(
             np.dot(traces, traces) / rows, 1e-9
         )
-        residuals = (outcome.values - fit.mean) / np.sqrt(variance)
-        added = form.variance.added(fit.mean) / variance
+        residuals, added = _on_all_rows(outcome, residuals), _on_all_rows(outcome, added)
         found = start_with_kernels(system.batches, r, linear, residuals, added, dispersion)
         if found is not None and _is_valid(system, r, np.r_[trial[: slot.tau.start], found]):
             return found
@@ -272,12 +277,18 @@ def _check_identified(system: System, start: Equations, parameters: Sequence[Par
     if system.crossed:
         system = replace(system, crossed=False)
         sums = system.sums(start.theta)
+    elif sums.lost_cells:  # what the gaps take depends on the rhos
+        uncorrelated = start.theta.copy()
+        uncorrelated[layout.rho] = 0
+        sums = system.sums(uncorrelated)
     apart = (layout.beta_owner[:, None] == layout.beta_owner) * sums.plain_gram
+    apart = apart - sums.plain_lost_gram
     absorbed = bias_correction(
         sums, layout, system.pieces, np.eye(len(layout.slots)), invert_information(apart)
     )
     absorbed = np.concatenate([np.zeros(layout.betas), absorbed])
     total = np.concatenate([np.zeros(layout.rho.stop), 2 * sums.plain_traces])
+    total[layout.betas :] -= sums.plain_lost_traces
     for slot in layout.slots:
         back = np.linalg.inv(slot.tau_transform).T
         whole, lost = back @ total[slot.tau], back @ absorbed[slot.tau]

@@ -1,0 +1,77 @@
+"""Blocks with missing cells: C keeps the block's rows, and its submatrix on the rest is used.
+
+Let E hold the indicators of the k missing cells, K = L^-1 E, H = K (K' P K)^(-1/2) and G = P H.
+The inverse of the submatrix, padded with zeros, is L^-T Q L^-1 with Q = P - G G', and its
+log-determinant is log|C| + log|K' P K|. So each sum is that of a complete block, less terms of
+rank k.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymcglm._arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """H' and G' are (B, k, R, m). B is 1 if the blocks share their pattern and their factor."""
+
+    h: Floats
+    g: Floats
+    log_determinant: Floats  # (B,)
+
+    def lost(self, vectors: Floats, owners: Sequence[slice]) -> Floats:
+        """G' v, as (B, k, n), for (n, m, B) vectors of which each response owns a slice."""
+        return on_owners(self.g, vectors, owners)
+
+    def fill(self, residuals: Floats) -> Floats:
+        """e - H G' e: the missing cells get their best linear predictions, so that P e is Q e."""
+        if len(self.g) == 1:
+            return residuals - np.tensordot(self.h[0], np.tensordot(self.g[0], residuals), (0, 0))
+        along = np.einsum("bkri,rib->bk", self.g, residuals)
+        return residuals - np.einsum("bkri,bk->rib", self.h, along)
+
+    def filled_gradients(self, gradients: Floats, owners: Sequence[slice]) -> Floats:
+        """Dw - H G' Dw, as (R, betas, m, B): a beta now moves every response."""
+        moved = self.lost(gradients, owners).mT @ stacked(self.h)
+        filled = -moved.reshape(*moved.shape[:2], *self.h.shape[2:]).transpose(2, 1, 3, 0)
+        for own, beta in zip(filled, owners, strict=True):
+            own[beta] += gradients[beta]
+        return filled
+
+
+def stacked(rows: Floats) -> Floats:
+    """(..., R, m) as (..., R m)."""
+    return rows.reshape(*rows.shape[:-2], -1)
+
+
+def on_owners(rows: Floats, vectors: Floats, owners: Sequence[slice]) -> Floats:
+    """(B, l, R, m) rows times (n, m, B) vectors that each lie on one response: (B, l, n)."""
+    products = np.empty((vectors.shape[-1], rows.shape[1], len(vectors)))
+    for r, own in enumerate(owners):
+        if len(rows) == 1:
+            products[:, :, own] = (rows[0, :, r] @ vectors[own]).T
+        else:
+            products[:, :, own] = rows[:, :, r] @ vectors[own].T
+    return products
+
+
+def find_gaps(
+    inverse_roots: Sequence[Floats], scales: Floats, missing: Bools, precision: Floats
+) -> Gaps:
+    """`missing` is (R, m, B or 1), with as many cells in each block. L = diag(scale) root."""
+    responses, size, patterns = missing.shape
+    count = max(patterns, *(each.shape[-1] for each in inverse_roots))
+    cells = np.nonzero(missing.reshape(-1, patterns).T)[1].reshape(patterns, -1)
+    owner, row = np.divmod(np.broadcast_to(cells, (count, cells.shape[1])), size)
+    # A column's scale does not change the span of K, so blocks can share it.
+    columns = np.zeros((*owner.shape, responses, size))
+    for r, inverse in enumerate(inverse_roots):
+        block, place = np.nonzero(owner == r)
+        columns[block, place, r] = inverse[:, row[block, place], block % inverse.shape[-1]].T
+    root = np.linalg.cholesky(stacked(columns) @ stacked(precision @ columns).mT)
+    h = (np.linalg.inv(root) @ stacked(columns)).reshape(columns.shape)
+    logs = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    return Gaps(h, precision @ h, 2 * (logs - np.sum(np.log(scales) * missing, axis=(0, 1))))

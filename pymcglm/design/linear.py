@@ -16,6 +16,7 @@ from pymcglm.design.formula import Predictor
 from pymcglm.design.matrix import MAX_COLUMNS, Design, check_width, learn_design
 from pymcglm.design.rank import orthonormalise
 from pymcglm.design.syntax import Node
+from pymcglm.design.values import as_factor
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class LinearPredictor:
     offsets: tuple[Node, ...] = ()
     offset: Floats | None = None
     aliases: Aliases | None = None  # if the layout of the factors left columns out
+    unknown: Bools | None = None  # rows, whose response is missing, for which it says nothing
 
     @property
     def full_design(self) -> Design:
@@ -44,6 +46,34 @@ class LinearPredictor:
             return np.ones(len(rows), bool)
         return self.aliases.estimable(self.aliases.full.matrix(evaluator, rows))
 
+    def covers(self, evaluator: Evaluator, rows: Ints) -> Bools:
+        """As `estimable`, for rows that may also have levels that the fitted ones lack."""
+        known = np.ones(len(rows), bool)
+        for variable in (each for term in self.design.terms for each in term.variables):
+            if variable.levels is not None:
+                factor = as_factor(evaluator.finite(variable.node, rows))
+                known &= factor.spelt_as(variable.levels).with_levels(variable.levels).codes >= 0
+        known[known] = self.estimable(evaluator, rows[known])
+        return known
+
+    def extended(self, evaluator: Evaluator, rows: Ints, fitted: Bools) -> "LinearPredictor":
+        """From the `fitted` ones among `rows` to them all."""
+        added = ~fitted
+        added[added] = self.covers(evaluator, rows[added])
+        basis = np.empty((self.basis.shape[1], len(rows))).T
+        basis[:], basis[fitted] = self.basis[0], self.basis  # any valid mean serves for the unknown
+        basis[added] = self.design.matrix(evaluator, rows[added]) @ self.transform
+        return replace(self, basis=basis, unknown=~(fitted | added))
+
+    def take(self, rows: Ints | Bools, basis: Floats | None = None) -> "LinearPredictor":
+        """`basis` is the result's, if it is already known."""
+        return replace(
+            self,
+            basis=self.basis.T[:, rows].T if basis is None else basis,
+            offset=None if self.offset is None else self.offset[rows],
+            unknown=None if self.unknown is None else self.unknown[rows],
+        )
+
     def with_offsets(
         self, offsets: Sequence[Node], evaluator: Evaluator, rows: Ints
     ) -> "LinearPredictor":
@@ -51,6 +81,8 @@ class LinearPredictor:
 
     def at(self, working: Floats) -> Floats:
         linear = self.basis @ working
+        if self.unknown is not None:
+            linear[self.unknown] = np.nan
         return linear if self.offset is None else linear + self.offset
 
 

@@ -175,7 +175,7 @@ def _by_spans(estimates: Estimates, mean: MeanModel, kind: int) -> Splitter:
     design, sizes, columns = aliases.full, aliases.sizes[aliases.kept], aliases.columns()
     if kind == 3:
         matrix = _sum_coded(estimates, mean)[0]
-        kept = own.design.matrix(estimates.evaluator, estimates.rows) / sizes
+        kept = own.design.matrix(estimates.evaluator, estimates.rows_of(mean)) / sizes
         matrix = matrix / column_sizes(design, matrix)
         columns = coordinates(matrix, kept, own.basis, sizes[:, None] * own.transform)
 
@@ -225,7 +225,9 @@ def _sum_coded(estimates: Estimates, mean: MeanModel) -> tuple[Floats, Floats]:
         replace(term, variables=tuple(replace(v, contrast="contr.sum") for v in term.variables))
         for term in own.full_design.terms
     ]
-    matrix = Design(own.design.predictor, tuple(terms)).matrix(estimates.evaluator, estimates.rows)
+    matrix = Design(own.design.predictor, tuple(terms)).matrix(
+        estimates.evaluator, estimates.rows_of(mean)
+    )
     in_basis = own.basis.T @ matrix / len(matrix)
     outside = np.linalg.norm(matrix - own.basis @ in_basis, axis=0)
     changed = (outside > 1e-5 * np.linalg.norm(matrix, axis=0)).any()

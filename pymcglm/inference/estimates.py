@@ -29,7 +29,9 @@ class MeanModel:
     link: Link
     positions: slice
     prefix: str = ""  # before its terms' labels, when it is the regression of a dispersion
-    needs: Sequence[Node] = ()  # if it has missing values: what a row must have to count for it
+    # If the fit keeps missing responses: the rows of `predictor`, and what such a row must have.
+    rows: Ints | None = None
+    needs: Sequence[Node] = ()
 
 
 def left_out_notes(means: Sequence[MeanModel]) -> list[str]:
@@ -122,6 +124,9 @@ class Estimates:
         covariance = self.jacobian @ np.nan_to_num(self.covariance) @ self.jacobian.T
         covariance[unknown] = covariance[:, unknown] = np.nan
         return (covariance + covariance.T) / 2
+
+    def rows_of(self, mean: MeanModel) -> Ints:
+        return self.rows if mean.rows is None else mean.rows
 
     def contrast(self, matrix: Floats, null: Floats | float = 0.0) -> Contrast:
         return Contrast(matrix @ self.jacobian, matrix @ self.values - null)

@@ -45,20 +45,18 @@ class Grid:
         self.levels: dict[str, list[str]] = {}
         self.points: dict[str, Any] = {}
         self.covariates: list[str] = []
-        row_codes = {}
+        row_codes, rows = {}, estimates.rows_of(mean)
         # The offset is held at its mean, unless `at` names one of its columns.
         offsets = mean.predictor.offsets
         self.offsets = offsets if set(at) & set(self._columns(offsets)) else ()
         for column in self._columns([*variables, *self.offsets]):
-            value = take(self.evaluator.value(Name(column)), estimates.rows)
+            value = take(self.evaluator.value(Name(column)), rows)
             if isinstance(value, Factor | Logical) or column in coerced:
                 factor = as_factor(value)
                 self.levels[column] = factor.used_levels()
                 row_codes[column] = factor.with_levels(self.levels[column]).codes
                 codes, first = np.unique(factor.codes, return_index=True)
-                self.points[column] = self.evaluator.frame[column].array[
-                    estimates.rows[first[codes >= 0]]
-                ]
+                self.points[column] = self.evaluator.frame[column].array[rows[first[codes >= 0]]]
                 continue
             distinct = np.unique(as_numbers(value))[:2]
             tally = functools.partial(_tally, column, distinct)

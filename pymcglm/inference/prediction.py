@@ -32,8 +32,8 @@ def predict(
             estimable = own.estimable(evaluator, rows)
             warn_of_predictions(mean.response, int(np.sum(~estimable)))
             rows = rows[estimable]
-        if mean.needs:  # an offset may be missing with its response
-            rows = rows[evaluator.complete(own.offsets)[rows]]
+        elif mean.needs:  # where a response is missing, so may its offset or its level be
+            rows = rows[evaluator.complete(own.offsets)[rows] & own.covers(evaluator, rows)]
         matrix, offset = (
             own.design.matrix(evaluator, rows),
             total_offset(own.offsets, evaluator, rows),

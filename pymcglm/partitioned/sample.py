@@ -61,7 +61,9 @@ def with_whole_layout(
         return sum(len(outcome.mean.names) for outcome in model.outcomes)
 
     sample, model = bound(sample)
-    while aliases := [each.mean.aliases for each in model.outcomes if each.mean.aliases]:
+    while aliases := {
+        r: own.mean.aliases for r, own in enumerate(model.outcomes) if own.mean.aliases
+    }:
         outside = functools.partial(_rows_outside, reader, key, aliases)
         if not (pieces := list(filter(len, OnWorkers(frame.to_delayed()).map(outside).gather()))):
             break
@@ -75,7 +77,7 @@ def with_whole_layout(
 
 
 def _rows_outside(
-    reader: Reader, key: Key, aliases: Sequence[Aliases], part: pd.DataFrame
+    reader: Reader, key: Key, aliases: dict[int, Aliases], part: pd.DataFrame
 ) -> pd.DataFrame:
     """Some rows, with their groups, that are no combination of the sample's."""
     if not len(part):
@@ -83,8 +85,10 @@ def _rows_outside(
     evaluator = reader.on(part.iloc[[0, 0]] if len(part) == 1 else part)
     rows = used_rows(reader.statement, evaluator)[0]
     rows, chosen = rows[rows < len(part)], np.zeros(len(part), bool)
-    for own in aliases:
-        outside = rows[~own.estimable(own.full.matrix(evaluator, rows))]
+    observed = select_rows(reader.statement, evaluator).observed
+    for r, own in aliases.items():
+        seen = rows[observed[r, rows]]
+        outside = seen[~own.estimable(own.full.matrix(evaluator, seen))]
         chosen[outside[:: len(outside) // _FEW_VALUES + 1]] = True
     if key:
         groups = hashes(key, evaluator)[: len(part)]

@@ -108,7 +108,7 @@ def _is_estimable(fit: Any, mean: MeanModel, terms: list[Term]) -> bool:
         return True
     labels = [term.label for term in terms]
     own = [term.label in labels for term in aliases.full.terms for _ in term.columns]
-    matrix = aliases.full.matrix(fit._estimates.evaluator, fit._estimates.rows) * own
+    matrix = aliases.full.matrix(fit._estimates.evaluator, fit._estimates.rows_of(mean)) * own
     return bool(aliases.estimable(matrix - matrix[0]).all())
 
 
@@ -130,15 +130,16 @@ def partial_residuals(fit: Any, column: str | None = None, response: Responses =
             f"That effect cannot be estimated by itself: it rests on {WHY_NOT}. Plot the "
             "marginal_means instead."
         )
-    evaluator, rows = fit._estimates.evaluator, fit._estimates.rows
+    evaluator = fit._estimates.evaluator
     raw, linear = fit.residuals(), fit.predict(scale="link")
     figure, panels = canvas.panels(fit, [mean.response for mean, _, _ in shown])
     for axes, (mean, name, terms) in zip(panels, shown, strict=True):
-        own = [k for term in terms for k in term.columns]
+        own, rows = [k for term in terms for k in term.columns], fit._estimates.rows_of(mean)
+        seen = np.isin(fit._estimates.rows, rows)
         matrix = mean.predictor.design.matrix(evaluator, rows)[:, own]
         effect = (matrix - matrix.mean(axis=0)) @ fit._estimates.values[mean.positions][own]
-        y = effect + raw[mean.response].to_numpy() / mean.link.slope(
-            linear[mean.response].to_numpy()
+        y = effect + raw[mean.response].to_numpy()[seen] / mean.link.slope(
+            linear[mean.response].to_numpy()[seen]
         )
         x = take(evaluator.value(Name(name)), rows)
         if isinstance(x, np.ndarray):

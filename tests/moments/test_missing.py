@@ -196,3 +196,23 @@ def test_the_summary_counts_what_is_kept_or_lost(gappy, tmp_path, capsys):
 def test_refusals(gappy, keywords, message):
     with pytest.raises(InputError, match=message):
         mcglm("cbind(level, count) ~ x", gappy, **keywords)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_response_that_skips_a_level_or_a_cell_has_its_own_columns(trial, lazy):
+    skipped = (trial["time"] == 1) | ((trial["time"] == 2) & (trial["arm"] == "Drug"))
+    data = trial.assign(level=trial["level"].mask(skipped))
+    right, given = "~ arm * factor(time)", dd.from_pandas(data, 3) if lazy else data
+    fit = mcglm(f"cbind(level, x) {right}", given, missing="available", fixed={"rho12": 0})
+    alone = mcglm(f"level {right}", data)
+    for table in (
+        lambda f: f.anova(),
+        lambda f: f.marginal_means("time", test="F"),
+        lambda f: f.score_test("sex"),
+    ):
+        ours, theirs = (table(f).frame.query("response == 'level'") for f in (fit, alone))
+        assert_allclose(ours.select_dtypes("number"), theirs.select_dtypes("number"), 1e-6)
+    if not lazy:
+        assert_allclose(fit.predict()["level"], fit.fittedvalues["level"])
+        assert fit.fittedvalues["level"].isna().equals(skipped.rename("level"))
+        plots.partial_residuals(mcglm("cbind(level, x) ~ factor(time)", data, missing="available"))

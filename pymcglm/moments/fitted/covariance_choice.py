@@ -20,6 +20,7 @@ from pymcglm.moments.fitted.kenward_roger import (
 )
 from pymcglm.moments.fitted.robust import Sandwich, hotelling_df, sandwich
 from pymcglm.moments.model.bound import BoundModel
+from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.groups import Group, group_codes, group_label, group_nodes
 from pymcglm.structures.matrices import Diagonal
@@ -97,13 +98,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         )
         caution = _model_caution(fitted, units)
     means = [
-        MeanModel(
-            outcome.name,
-            outcome.mean,
-            outcome.form.link,
-            slot.beta,
-            needs=outcome.needs if census.has_gaps else (),
-        )
+        _mean_model(model, outcome, slot.beta, census.has_gaps)
         for outcome, slot in zip(model.outcomes, layout.slots, strict=True)
     ]
     fixed = np.array([each.fixed for each in batched.parameters], float)
@@ -126,6 +121,11 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         caution=None if fitted.failure else caution,
         recall=fitted.recall,
     )
+
+
+def _mean_model(model: BoundModel, outcome: BoundResponse, beta: slice, gappy: bool) -> MeanModel:
+    mean = MeanModel(outcome.name, outcome.on_observed.mean, outcome.form.link, beta)
+    return replace(mean, rows=model.rows[outcome.observed], needs=outcome.needs) if gappy else mean
 
 
 def _of_betas(fitted: FittedModel, units: Floats, exact: Df, otherwise: float | None) -> Df:

@@ -121,7 +121,7 @@ def one_step(
     for r in targets:
         slot, old, new = large.layout.slots[r], small.model.outcomes[r], large.model.outcomes[r]
         if isinstance(addition, str):
-            outside = linalg.null_space(_basis_on(old, large).T @ new.mean.basis).T
+            outside = linalg.null_space(_basis_on(old, new, large).T @ new.on_observed.mean.basis).T
             rows = outside @ np.eye(len(theta))[slot.beta]
         else:
             rows = jacobian[slot.tau][len(old.components) :]
@@ -142,7 +142,7 @@ def _enlarged(
     singles = [each for response in batched.statement.responses for each in _singles(response)]
     responses = [enlarge(each) if r in targets else each for r, each in enumerate(singles)]
     large = batched.restated(replace(batched.statement, responses=responses, correct=correct))
-    if lost := batched.census.rows - large.census.rows:
+    if lost := int((batched.census.observed - large.census.observed).max()):
         raise InputError(
             f"'{addition}' is missing in {lost} of the fitted rows. Fit the model without those "
             "rows first, so that both models use the same ones."
@@ -170,20 +170,18 @@ def _singles(response: Response) -> list[Response]:
     return [replace(response, formula=f"{deparse(node)} ~ {rest}") for node in nodes]
 
 
-def _basis_on(outcome: BoundResponse, large: BatchedModel) -> np.ndarray:
+def _basis_on(old: BoundResponse, new: BoundResponse, large: BatchedModel) -> np.ndarray:
     """The fitted basis on the larger model's rows, which with Dask are another sample."""
-    mean = outcome.mean
-    return mean.design.matrix(large.model.evaluator, large.model.rows) @ mean.transform
+    rows = large.model.rows[new.observed]
+    return old.mean.design.matrix(large.model.evaluator, rows) @ old.mean.transform
 
 
 def _same_point(fitted: FittedModel, large: BatchedModel) -> np.ndarray:
     small, theta = fitted.batched, np.zeros(large.layout.size)
     theta[large.layout.rho] = fitted.theta[small.layout.rho]
     for r, (slot, old) in enumerate(zip(large.layout.slots, small.layout.slots, strict=True)):
-        before, after = (
-            _basis_on(small.model.outcomes[r], large),
-            large.model.outcomes[r].mean.basis,
-        )
+        new = large.model.outcomes[r]
+        before, after = _basis_on(small.model.outcomes[r], new, large), new.on_observed.mean.basis
         linear = before @ fitted.theta[old.beta]
         theta[slot.beta] = after.T @ linear / len(linear)
         if not np.allclose(after @ theta[slot.beta], linear, atol=1e-6 * np.abs(linear).max()):

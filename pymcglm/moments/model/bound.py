@@ -96,7 +96,7 @@ def _bind(
     parsed: list[Parsed], evaluator: Evaluator, rows: Ints, observed: Bools
 ) -> list[BoundResponse]:
     # Responses often share a right-hand side or a structure, which is then built once.
-    means: dict[tuple[Predictor, int], LinearPredictor] = {}
+    means: dict[tuple[Predictor, int, str | None], LinearPredictor] = {}
     components: dict[int, list[Component]] = {}
     outcomes = []
     for each, seen in zip(parsed, observed, strict=True):
@@ -110,13 +110,12 @@ def _bind(
         if each.trials is not None:
             trials = np.ones(len(rows))
             trials[seen] = read_trials(each.trials, evaluator, own)
-        key = each.predictor, id(contrasts)
+        key = each.predictor, id(contrasts), None if seen.all() else name
         if key not in means:
             owner = f"The response '{name}'"
             # Whether a dispersion needs a spare row is known only once it is named.
-            means[key] = linear_predictor(
-                each.predictor, evaluator, rows, contrasts, owner, spare=0
-            )
+            mean = linear_predictor(each.predictor, evaluator, own, contrasts, owner, spare=0)
+            means[key] = mean if seen.all() else mean.extended(evaluator, rows, seen)
         if id(each.structure) not in components:
             built = each.structure._components(evaluator, rows)
             components[id(each.structure)] = _with_distinct_names(built)

@@ -26,9 +26,7 @@ def take_rows(model: BoundModel, rows: Ints, copy: Ints) -> BoundModel:
             outcome,
             values=outcome.values[rows],
             trials=take(outcome.trials),
-            mean=replace(
-                outcome.mean, basis=bases[id(outcome.mean.basis)], offset=take(outcome.mean.offset)
-            ),
+            mean=outcome.mean.take(rows, bases[id(outcome.mean.basis)]),
             components=components[id(outcome.components)],
         )
         for outcome in model.outcomes
@@ -43,7 +41,9 @@ def orthonormal_again(model: BoundModel) -> BoundModel:
     outcomes = []
     for outcome in model.outcomes:
         mean = outcome.mean
-        basis, step = orthonormalise(mean.basis, mean.names, f"The response '{outcome.name}'")
+        own = outcome.on_observed.mean.basis
+        basis, step = orthonormalise(own, mean.names, f"The response '{outcome.name}'")
+        basis = basis if own is mean.basis else mean.basis @ step
         outcomes.append(
             replace(outcome, mean=replace(mean, basis=basis, transform=mean.transform @ step))
         )

@@ -11,7 +11,6 @@ from pymcglm._errors import InputError, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import LINKS, Link
-from pymcglm.design.rank import orthonormalise
 from pymcglm.design.syntax import Call, Name, Node, deparse
 from pymcglm.design.values import Factor, Logical
 from pymcglm.moments.model.covariance_links import COVARIANCE_LINKS, CovarianceLink
@@ -57,18 +56,11 @@ class BoundResponse:
 
     @cached_property
     def on_observed(self) -> "BoundResponse":
-        """Its mean's model without the missing cells, in a basis that is orthonormal again."""
+        """Its mean's model without the missing cells. The basis is orthonormal on these rows."""
         if (seen := self.observed).all():
             return self
-        mean, owner = self.mean, f"Where it is observed, the response '{self.name}'"
-        basis, step = orthonormalise(mean.basis[seen], mean.names, owner)
-        offset = None if mean.offset is None else mean.offset[seen]
-        return replace(
-            self,
-            values=self.values[seen],
-            trials=None if self.trials is None else self.trials[seen],
-            mean=replace(mean, basis=basis, transform=mean.transform @ step, offset=offset),
-        )
+        trials = None if self.trials is None else self.trials[seen]
+        return replace(self, values=self.values[seen], trials=trials, mean=self.mean.take(seen))
 
 
 def response_name(node: Node) -> str:

@@ -1,10 +1,8 @@
 """One search for a root: from the start to a solution, and the cause if that is no root."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-from scipy import linalg
 
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel
@@ -80,10 +78,7 @@ def _independent_start(batched: BatchedModel, outcome: BoundResponse) -> Indepen
     # Of a sample, the other rows may overlap, and be far from its extreme fit.
     if batched.sample() is not batched if fit.diverging else mean_at_edge(own, fit.working, 1e-8):
         fit = mild_guess(own, fit)
-    if own is outcome:
-        return fit
-    coefficients = own.mean.transform @ fit.working
-    return replace(fit, working=linalg.solve_triangular(outcome.mean.transform, coefficients))
+    return fit
 
 
 def _still_diverges(

@@ -17,7 +17,7 @@ def mean_at_edge(outcome: BoundResponse, working: Floats, share: float) -> bool:
     A logit's 1e-9 is no edge.
     """
     link, (lower, upper) = outcome.form.link, outcome.form.bounds
-    mean = link.mean(np.nan_to_num(outcome.mean.at(working)))
+    mean = link.mean(outcome.on_observed.mean.at(working))
     rooms = [mean - lower] if link.lower < lower or link.name == "sqrt" else []
     rooms += [upper - mean] if link.upper > upper else []
     return any(room.min() < share * np.median(room) for room in rooms)

@@ -12,14 +12,15 @@ import pymcglm as pm
 from pymcglm import rcompat
 from pymcglm.rcompat.bridge import RSession
 from pymcglm.rcompat.for_r import starts_for_r
-from validation import catalogue, designs, our_mcglm, simulated
+from validation import catalogue, our_mcglm, simulated
 from validation.awkward import awkward_fits
-from validation.kenward_roger import check_kenward_roger
-from validation.live_comparisons import check_comparisons
-from validation.live_ratio import check_ratios
 from validation.outcomes import Outcome, compare_results, not_run
-from validation.peers import check_peers
-from validation.r_data import package_data
+from validation.peers import designs
+from validation.peers.comparisons import check_comparisons
+from validation.peers.kenward_roger import check_kenward_roger
+from validation.peers.linear import check_peers
+from validation.peers.r_data import package_data
+from validation.peers.ratio import check_ratios
 from validation.recorded import check_likelihood, check_mcglm
 from validation.saved import Case, write_case
 

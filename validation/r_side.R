@@ -100,7 +100,7 @@ completed <- function(columns) {
   list(plain(whole$level), plain(mcglm::mc_remove_na(mcglm::mc_ma("subject", "time", whole), gaps)[[1]]))
 }
 
-# The peers. Each returns a named list of the numbers that validation/peers.py also computes.
+# The peers. Each returns a named list of the numbers that validation/peers/linear.py also computes.
 
 by_model_matrix <- function(columns, formula) {
   x <- stats::model.matrix(from_text(formula), as_frame(columns))

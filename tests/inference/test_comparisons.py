@@ -12,7 +12,7 @@ from pymcglm import Identity, InputError, RandomEffects, Response, gumbel, mcglm
 from pymcglm.inference import largest
 from pymcglm.inference.letters import compact_letters
 from tests.conftest import fault, read_fixture
-from validation.live_comparisons import CHECKS, dose_trial
+from validation.peers.comparisons import CHECKS, dose_trial
 
 R = read_fixture("comparisons.json")
 DATA = dose_trial(0)

@@ -13,7 +13,7 @@ import pymcglm as pm
 from pymcglm import FitWarning, InputError, mcglm, plots, rcompat
 from pymcglm._quiet import held_warnings
 from tests.conftest import fault, read_fixture
-from validation.live_comparisons import LAYOUTS, gappy_layout
+from validation.peers.comparisons import LAYOUTS, gappy_layout
 
 R = read_fixture("comparisons.json")
 DATA = gappy_layout(0)

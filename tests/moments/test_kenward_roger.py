@@ -19,7 +19,7 @@ from pymcglm.moments.solver.fit import FittedModel
 from tests.conftest import fault, read_fixture
 from tests.dense import Dense
 from tests.random_models import random_model, with_gaps
-from validation import kenward_roger as against_r
+from validation.peers import kenward_roger as against_r
 
 GROUPED = Identity() + RandomEffects("subject")
 COUNT = Response("count ~ arm + x", "log", "tweedie")

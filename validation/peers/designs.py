@@ -10,7 +10,7 @@ import pandas as pd
 import pymcglm as pm
 from pymcglm.rcompat.bridge import RSession
 from validation.outcomes import Outcome, compare_results, not_run
-from validation.r_data import package_data
+from validation.peers.r_data import package_data
 
 R_SOURCE = (Path(__file__).parent / "designs.R").read_text(encoding="utf-8")
 _TOLERANCE = 1e-4  # of a standard error; nlme's optimiser gives little more

@@ -1,4 +1,4 @@
-# The R side of live_comparisons.py.
+# The R side of comparisons.py.
 
 marginal <- function(columns, formula, family, specs) {
   data <- as_frame(columns)

@@ -1,4 +1,4 @@
-# nlme's fits of the designs in validation/designs.py. The calls are our own text.
+# nlme's fits of the designs in validation/peers/designs.py. The calls are our own text.
 
 stacked <- function(data, ...) {
   names <- as.character(substitute(list(...)))[-1]

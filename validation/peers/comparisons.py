@@ -1,6 +1,6 @@
 """Marginal means, their comparisons, and empty cells, against emmeans, multcomp, lm and car.
 
-`python -m validation.live_comparisons FILE` saves R's answers for the tests.
+`python -m validation.peers.comparisons FILE` saves R's answers for the tests.
 """
 
 import json
@@ -159,7 +159,7 @@ LAYOUTS = [
 
 
 def _session() -> RSession:
-    names = ("r_side.R", "live_comparisons.R")
+    names = ("../r_side.R", "comparisons.R")
     return RSession(*((Path(__file__).parent / name).read_text(encoding="utf-8") for name in names))
 
 

@@ -1,6 +1,6 @@
 """Kenward and Roger's tests against pbkrtest, lmerTest, car and emmeans, on unbalanced data.
 
-`python -m validation.kenward_roger` prints R's answers, which tests/fixtures keeps.
+`python -m validation.peers.kenward_roger` prints R's answers, which tests/fixtures keeps.
 """
 
 import json

@@ -1,0 +1,1 @@
+"""Where R's other packages do the same job as we do."""

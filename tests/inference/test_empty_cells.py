@@ -42,11 +42,13 @@ def test_the_f_tests_of_r(formula, expected):
 
 def indicators(data, terms):
     """A column for each cell of each term, with no contrasts."""
-    columns = [np.ones((len(data), 1))]
+    parts = {name: data[name].to_numpy(str)[:, None] for name in "abc"}
+    parts = {name: own == np.unique(own) for name, own in parts.items()}
+    parts["x"], columns = data["x"].to_numpy()[:, None], [np.ones((len(data), 1))]
     for term in terms:
-        cells = data[[name for name in term if name != "x"]].assign(all="").sum(axis=1)
-        own = pd.get_dummies(cells).to_numpy(float)
-        columns.append(own * data[["x"]].to_numpy() if "x" in term else own)
+        columns.append(columns[0])
+        for name in term:
+            columns[-1] = (columns[-1][:, None] * parts[name][..., None]).reshape(len(data), -1)
     return np.hstack(columns)
 
 

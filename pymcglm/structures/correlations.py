@@ -12,6 +12,9 @@ from pymcglm._arrays import Floats
 _NEARLY_ONE = 0.95  # at the largest distance
 _NEARLY_ZERO = 0.05  # at the usual distance between neighbours
 
+# For the side -1 or 1: a value at which the correlation is all but at its limit, and that limit.
+Ends = dict[float, tuple[float, float]]
+
 
 class Correlation(Protocol):
     def at(self, distances: Floats, shape: Floats) -> tuple[Floats, Floats]:
@@ -22,6 +25,9 @@ class Correlation(Protocol):
 
     def edge(self, shape: Floats) -> tuple[int, str] | None:
         """Which parameter has run to an end of its range, and the words for that."""
+
+    def ends(self) -> Ends:
+        """Where a parameter's range is open."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,13 @@ class Autoregressive:
         if abs(shape[0]) ** self.near < _NEARLY_ZERO:
             return 0, "runs to 0, where the term cannot be told from Identity()"
         return None
+
+    def ends(self) -> Ends:
+        highest = 0.999 ** (1 / self.far)
+        return {
+            -1: (-highest, -1) if self.signed else (1e-3 ** (1 / self.near), 0),
+            1: (highest, 1),
+        }
 
 
 @dataclass(frozen=True)
@@ -83,6 +96,10 @@ class MaternCorrelation:
             return 0, "runs to 0, where the term cannot be told from Identity()"
         return None
 
+    def ends(self) -> Ends:
+        longest = self.far * 1000 ** (0.5 / min(self.smoothness, 1))
+        return {-1: (self.near / (7 + self.smoothness), 0), 1: (longest, np.inf)}
+
 
 @dataclass(frozen=True)
 class Banded:
@@ -103,3 +120,6 @@ class Banded:
         largest = int(np.abs(shape).argmax())
         words = f"runs to {np.sign(shape[largest]):g}"
         return (largest, words) if abs(shape[largest]) > 0.999 else None
+
+    def ends(self) -> Ends:
+        return {}  # the matrix becomes singular first

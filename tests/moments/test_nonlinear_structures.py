@@ -155,3 +155,37 @@ def test_categories_in_alphabetical_order_get_a_warning():
     data["visit"] = ("V" + data["t"].astype(int).astype(str)).astype("category")
     with pytest.warns(pm.FitWarning, match="in the order 'V0', 'V1', 'V10'"):
         mcglm("y ~ ar1(visit | id)", data)
+
+
+def noisy_field(seed):
+    rng, times = np.random.default_rng(seed), np.arange(40.0)
+    field = np.linalg.cholesky(np.exp(-abs(times[:, None] - times) / 12)) @ rng.normal(size=40)
+    return series((field + 0.5 * rng.normal(size=40))[None])
+
+
+def test_equations_that_only_vanish_at_infinity_have_not_converged():
+    for term, words in [(Matern("t"), "runs to infinity"), (AR1(None, "t"), "runs to 1")]:
+        with pytest.warns(pm.ConvergenceWarning, match=words):
+            mcglm("y ~ 1", noisy_field(5), structure=Identity() + term)
+    steady = np.random.default_rng(0).normal(size=(40, 4)) * [100, 1, 1, 1]
+    assert mcglm("y ~ ar1(t | id)", series(steady.cumsum(axis=1))).params["phi(ar1)"] > 0.9999
+
+
+def test_ratio_tests_of_a_term_that_takes_its_correlation_with_it():
+    data, times = noisy_field(8), np.arange(40.0)
+    fit, plain = mcglm("y ~ 1", data, structure=Identity() + Matern("t")), mcglm("y ~ 1", data)
+
+    def deviance(nugget, tau=0, reach=1):
+        covariance = nugget * np.eye(40) + tau * np.exp(-abs(times[:, None] - times) / reach)
+        inverse = np.linalg.inv(covariance)
+        residuals = data["y"] - inverse.sum(axis=0) @ data["y"] / inverse.sum()
+        logs = np.linalg.slogdet(covariance)[1] + np.log(inverse.sum())
+        return logs + residuals @ inverse @ residuals
+
+    table = fit.anova_dispersion(test="lr")
+    expected = deviance(plain.params.iloc[1]) - deviance(*fit.params[1:])
+    assert_allclose(table.frame[["df", "statistic"]][1:], [[2, expected]] * 2, 1e-6)
+    assert "leaves 'range(matern)' undetermined" in str(table)
+    low, high = fit.lr_conf_int("range(matern)").iloc[0]
+    assert low > 0 and high == np.inf
+    assert_allclose(fit.lr_test({"range(matern)": low}).pvalue, 0.05, 1e-4)

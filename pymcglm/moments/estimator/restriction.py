@@ -79,9 +79,14 @@ class Restriction:
 
 
 def of_fixed(parameters: Sequence[Parameter]) -> Restriction:
-    held = [j for j, each in enumerate(parameters) if each.fixed is not None]
-    values = np.array([parameters[j].fixed for j in held], float)
-    return Restriction(np.equal.outer(held, np.arange(len(parameters))) * 1.0, values)
+    held = [(j, each.fixed) for j, each in enumerate(parameters) if each.fixed is not None]
+    return holding(held, len(parameters))
+
+
+def holding(held: Sequence[tuple[int, float]], size: int) -> Restriction:
+    """That the parameter at each position has its value."""
+    positions, values = [j for j, _ in held], np.array([value for _, value in held], float)
+    return Restriction(np.equal.outer(positions, np.arange(size)) * 1.0, values)
 
 
 def _dependent(rows: Floats, layout: Layout, theta: Floats) -> Ints:

@@ -9,16 +9,19 @@ from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.information import invert_within, solve_information
 from pymcglm.moments.estimator.pseudo_likelihood import anchor_at
-from pymcglm.moments.estimator.restriction import Restriction
+from pymcglm.moments.estimator.restriction import Restriction, holding
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.solver.attempt import Control, search
 from pymcglm.moments.solver.boundary import singular_direction
 from pymcglm.moments.solver.diagnosis import Cause, diagnose
 from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.fit import FittedModel, blas_for
+from pymcglm.structures.correlations import Ends
+from pymcglm.structures.kernels import kernel_terms
 
 _CONTROL = Control(tol=1e-4)  # W errs by the square of this
 _NO_INFORMATION = 1e-24  # as a share of that at the estimate
+_FLAT = 1e-11
 
 
 class SingularNull(InputError):
@@ -33,6 +36,18 @@ def why_no_ratio(fitted: FittedModel) -> str | None:
             "pseudo-likelihood to compare. Fit with convention='exact'."
         )
     return fitted.failure and f"the fit did not converge. {fitted.failure}"
+
+
+def nonlinear_parameters(batched: BatchedModel) -> dict[int, Ends]:
+    """The position of each parameter of a nonlinear term, and the open ends of its range."""
+    found = {}
+    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
+        for first, places in kernel_terms(outcome.components):
+            for k in range(places.parameters):
+                found[slot.tau.start + first + k] = (
+                    {} if k < places.variances else places.correlation.ends()
+                )
+    return found
 
 
 class Profile:
@@ -66,6 +81,32 @@ class Profile:
         if near is not None:
             return self.maximum(null, label)
         raise InputError(f"The fit under '{label}' did not converge. {cause.text}")
+
+    def idle(self, null: Restriction) -> list[tuple[int, float]]:
+        """The parameters of nonlinear terms that the null leaves undetermined, with their values.
+
+        Without its variance a term has no range, and without its range it is one more Identity.
+        """
+        candidates = list(nonlinear_parameters(self.fitted.batched))
+        system = replace(self.system, restriction=self.system.restriction & null)
+        with blas_for(system.census):
+            first = feasible_point(system, self.top) if candidates else None
+        if first is None:
+            return []
+        layout, restriction, held = system.layout, system.restriction, []
+        values, units = layout.reported(first.theta), np.diag(self.top.lambda_information) ** -0.5
+
+        def flat_directions(free: Floats) -> int:
+            axes = np.linalg.qr(free / units[:, None])[0] * units[:, None]
+            return int(np.sum(np.linalg.eigvalsh(axes.T @ first.lambda_information @ axes) < _FLAT))
+
+        for position in reversed(candidates):
+            free = restriction.free(layout, first.theta)
+            if free[position - layout.betas].any() and (before := flat_directions(free)):
+                more = restriction & holding([(position, values[position])], layout.size)
+                if flat_directions(more.free(layout, first.theta)) < before:
+                    restriction, held = more, [*held, (position, values[position])]
+        return held
 
     def _climb(self, batched: BatchedModel, first: Equations) -> tuple[Equations, Cause | None]:
         """REML stays finite where only a mean's variance vanishes, so its peak can be there."""

@@ -13,8 +13,8 @@ from pymcglm.display.table import Table
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.hypotheses import read_hypothesis
 from pymcglm.inference.intervals import invert_test
-from pymcglm.moments.estimator.restriction import Restriction
-from pymcglm.moments.fitted.ratio import Profile, SingularNull
+from pymcglm.moments.estimator.restriction import Restriction, holding
+from pymcglm.moments.fitted.ratio import Profile, SingularNull, nonlinear_parameters
 from pymcglm.moments.fitted.ratio_factor import Factors
 from pymcglm.moments.solver.fit import FittedModel, blas_for
 
@@ -34,6 +34,7 @@ class RatioTester:
         self.why_no_likelihood = why_no_likelihood
         self.profile, self.estimates = Profile(fitted), estimates
         self.factors = Factors(fitted) if adjusted else None
+        self.remarks: list[str] = []
         self.units = np.linalg.norm(estimates.jacobian, axis=1)
 
     def test(self, hypothesis: Any, rhs: Any) -> Table:
@@ -84,7 +85,8 @@ class RatioTester:
             known[value] = self.profile.maximum(Restriction(row, np.array([value])), label, near)
             return self.profile.statistic(known[value], label) / factor
 
-        return invert_test(corrected, name, estimate, self._error(row[0]), level)
+        ends = nonlinear_parameters(self.profile.fitted.batched).get(position)
+        return invert_test(corrected, name, estimate, self._error(row[0]), level, ends)
 
     def _error(self, row: Floats) -> float:
         """A rough standard error, which is positive whatever the data's moments."""
@@ -107,12 +109,16 @@ class RatioTester:
 
     def record(self, matrix: Floats, null: Floats, label: str) -> dict[str, Any]:
         self._check_kinds(matrix)
-        restricted = self.profile.maximum(Restriction(matrix, null), label)
-        df, plain, factor = (
-            len(null),
-            self.profile.statistic(restricted, label),
-            self._factor(matrix),
-        )
+        idle = self.profile.idle(Restriction(matrix, null))
+        whole = Restriction(matrix, null) & holding(idle, matrix.shape[1])
+        plain = self.profile.statistic(self.profile.maximum(whole, label), label)
+        df, factor = len(whole), self._factor(matrix)
+        if idle:
+            names = listing(self.estimates.parameters[position].name for position, _ in idle)
+            self.remarks.append(
+                f"'{label}' leaves {names} undetermined, so the df count that too, and the "
+                "p-value is approximate."
+            )
         p_values = special.chdtrc(df, [plain, plain / factor])
         values = [df, plain, p_values[0], factor, plain / factor, p_values[1]]
         return dict(zip(_COLUMNS, values, strict=True))
@@ -124,4 +130,8 @@ class RatioTester:
             if self.factors is None
             else f"p_value is that of the statistic over its factor, for non-normality{weights}."
         )
-        return [f"Reference distribution: chi-square. {method}", *self.estimates.warnings]
+        return [
+            f"Reference distribution: chi-square. {method}",
+            *self.remarks,
+            *self.estimates.warnings,
+        ]

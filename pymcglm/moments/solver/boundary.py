@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, Ints
+from pymcglm.design.rank import invert_triangular
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.model.response import BoundResponse
 
 # The information grows as 1 / distance^2 towards a singular covariance.
 _EXTREME = 1e5
+_NUDGE = 1e-4  # in standard errors
 
 
 def mean_at_edge(outcome: BoundResponse, working: Floats, share: float) -> bool:
@@ -42,6 +44,24 @@ def singular_direction(
             if moved is not None and abs((moved.psi - end.psi) @ direction / nudge) > 0.01:
                 return None
     return normal
+
+
+def is_flat(system: System, end: Equations, positions: Ints) -> bool:
+    """Whether the equations fail to resist some small move of these parameters."""
+    betas, free = system.layout.betas, system.free(end.theta, powers=False)
+    free = free[:, free[positions - betas].any(axis=0)]
+    try:
+        axes = free @ invert_triangular(
+            np.linalg.cholesky(free.T @ end.lambda_information @ free).T
+        )
+    except np.linalg.LinAlgError:
+        return True
+    slopes = []
+    for axis in axes.T:
+        if (moved := system.evaluate(end.theta + np.pad(_NUDGE * axis, (betas, 0)))) is None:
+            return True
+        slopes.append((end.psi - moved.psi)[betas:] @ axes / _NUDGE)
+    return bool(slopes) and bool(np.abs(np.linalg.eigvals(slopes)).min() < 0.01)
 
 
 def spent_direction(system: System, start: Equations, end: Equations) -> Floats | None:

@@ -12,7 +12,12 @@ from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.system import Equations
 from pymcglm.moments.model.bound import BoundModel
-from pymcglm.moments.solver.boundary import mean_at_edge, singular_direction, spent_direction
+from pymcglm.moments.solver.boundary import (
+    is_flat,
+    mean_at_edge,
+    singular_direction,
+    spent_direction,
+)
 from pymcglm.moments.solver.independent import IndependentFit
 from pymcglm.moments.solver.steps import Solution
 from pymcglm.structures.kernels import kernel_terms
@@ -52,7 +57,7 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
     cut_short, steps = solution.stop == "limit", len(solution.path) - 1
     passing = cut_short and steps < _LONG_PATH
     normal = None if passing else singular_direction(system, start, end, unless_root=converged)
-    if converged and normal is None:
+    if converged and normal is None and not _converged_at_infinity(batched, end):
         return None
     pairs = zip(batched.model.outcomes, layout.slots, strict=True)
     at_edge = [own.name for own, slot in pairs if mean_at_edge(own, end.theta[slot.beta], _AT_EDGE)]
@@ -109,6 +114,17 @@ def _correlations_at_edge(batched: BatchedModel, theta: Floats) -> Iterator[tupl
             own = slot.tau.start + first + np.arange(places.variances, places.parameters)
             if found := places.correlation.edge(theta[own]):
                 yield own[found[0]], found[1]
+
+
+def _converged_at_infinity(batched: BatchedModel, end: Equations) -> bool:
+    """The intercept takes up a correlation that never fades, so REML's equations vanish there."""
+    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
+        for first, places in kernel_terms(outcome.components):
+            own = slot.tau.start + first + np.arange(places.parameters)
+            last = places.correlation.ends().get(1, (np.inf,))[0]
+            if end.theta[own[-1]] > last and is_flat(batched.system, end, own):
+                return True
+    return False
 
 
 def _units(jacobian: Floats, equations: Equations) -> Floats:

@@ -25,7 +25,7 @@ def invert_test(
     from scipy.optimize import brentq
 
     check_level(level)
-    reach = -special.ndtri((1 - level) / 2)
+    reach = -float(special.ndtri((1 - level) / 2))
 
     @functools.cache
     def excess(errors: float) -> float:

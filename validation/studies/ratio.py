@@ -27,9 +27,11 @@ KINDS = {
 CORRELATION = 0.3  # between responses, and between the rows of a group
 _TOLERANCE = 0.02  # in standard errors, which leaves a ratio right to three decimals
 RANGES = {False: (3.5, 6.5), True: (3, 8.5)}  # for a null of zero, and for another
-# Sizes outside their range, and shares of runs with no result, which docs/validation.md states.
-MISSES: dict[tuple, float] = {}
-FAILURES: dict[tuple, float] = {}
+MISSES = {  # the sizes outside their range, which docs/validation.md states
+    ("binary", 1, "10 groups", "group tau", "true value"): 1.8,
+    ("binary", 3, "10 groups", "group tau", "true value"): 1.9,
+    ("binary", 3, "10 groups", "group tau", "zero"): 7.4,
+}
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def _rows(run: Runner) -> Iterator[Row]:
                 "power": rejections(powers[:, 0])[0],
                 "power_wald": rejections(powers[:, 2])[0],
                 "failed": failed,
-                "verdict": together(verdict, failures(failed, run.runs, FAILURES.get(key))),
+                "verdict": together(verdict, failures(failed, run.runs)),
             }
 
 

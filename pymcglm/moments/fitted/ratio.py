@@ -93,7 +93,8 @@ class Profile:
             first = feasible_point(system, self.top) if candidates else None
         if first is None:
             return []
-        layout, restriction, held = system.layout, system.restriction, []
+        layout, restriction = system.layout, system.restriction
+        held: list[tuple[int, float]] = []
         values, units = layout.reported(first.theta), np.diag(self.top.lambda_information) ** -0.5
 
         def flat_directions(free: Floats) -> int:

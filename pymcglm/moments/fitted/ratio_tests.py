@@ -95,8 +95,8 @@ class RatioTester:
         return float(np.sqrt(2 * np.sum(working**2 / np.diag(top.lambda_information))))
 
     def _check_kinds(self, matrix: Floats) -> None:
-        for parameter, used in zip(self.estimates.parameters, matrix.any(axis=0), strict=True):
-            if used and parameter.kind == "beta":
+        for parameter, used in zip(self.estimates.parameters, matrix.T, strict=True):
+            if used.any() and parameter.kind == "beta":
                 raise InputError(
                     f"This McGLM has no likelihood here, because {self.why_no_likelihood}. So its "
                     f"ratio test is for tau, power and rho, and '{parameter.name}' is a regression "

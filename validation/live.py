@@ -15,7 +15,7 @@ from pymcglm.rcompat.for_r import starts_for_r
 from validation import catalogue, our_mcglm, simulated
 from validation.awkward import awkward_fits
 from validation.outcomes import Outcome, compare_results, not_run
-from validation.peers import designs
+from validation.peers import designs, predictions
 from validation.peers.comparisons import check_comparisons
 from validation.peers.kenward_roger import check_kenward_roger
 from validation.peers.linear import check_peers
@@ -89,8 +89,9 @@ def _crosschecks() -> Iterator[Outcome]:
 
 
 def run_live(seeds: int) -> Iterator[Outcome]:
-    session = start_r(designs.R_SOURCE)
+    session = start_r(designs.R_SOURCE + predictions.R_SOURCE)
     yield from designs.check_designs(session)
+    yield from predictions.check_predictions(session)
     yield from check_peers(session, seeds)
     yield from check_ratios(seeds)
     yield from check_kenward_roger(session, seeds)

@@ -13,11 +13,13 @@ class Engine(NamedTuple):
     own_copy: Callable[[Any], Any]
     prepare: Callable[[StatedModel], BatchedModel]
     predict: Callable[..., Any]
+    in_memory: Callable[[Any], Any]  # new data, for a prediction that is not lazy
 
 
 def engine_for(data: Any) -> Engine:
     if not (hasattr(data, "npartitions") and hasattr(data, "columns")):
-        return Engine(as_frame, prepare, predict)
+        return Engine(as_frame, prepare, predict, as_frame)
     from pymcglm.partitioned import batched, lazy  # these need Dask
 
-    return Engine(lambda frame: frame, batched.prepare_partitioned, lazy.lazy_predictions)
+    prediction = lazy.lazy_predictions, lazy.refuse_lazy_rows
+    return Engine(lambda frame: frame, batched.prepare_partitioned, *prediction)

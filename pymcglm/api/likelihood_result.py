@@ -18,6 +18,7 @@ from pymcglm.inference.effect_size import refusal
 from pymcglm.inference.estimable import refuse_left_out
 from pymcglm.inference.estimates import Estimates, left_out_notes
 from pymcglm.inference.parameters import ParameterIndex
+from pymcglm.inference.prediction import interval_kind
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.likelihood.families.base import Family
 from pymcglm.likelihood.families.power_exponential import Normal
@@ -290,7 +291,7 @@ class LikelihoodResult(Result):
         new_data: Any = None,
         *,
         scale: str = "response",
-        interval: bool = False,
+        interval: bool | str = False,
         level: float = 0.95,
         test: str | None = None,
         quantiles: float | Sequence[float] | None = None,
@@ -303,12 +304,16 @@ class LikelihoodResult(Result):
             By default, the fitted rows.
         scale : {"response", "link", "dispersion"}
             "response" is the location mu, which for a Gumbel model is not the mean.
-        interval : bool
-            Give each column the parts estimate, std_error, conf_low and conf_high.
+        interval : bool, "confidence" or "prediction"
+            Give each column the parts estimate, std_error, conf_low and conf_high. "prediction"
+            is for a new observation, and has no std_error.
         quantiles : float or list of float, optional
             Probabilities; each gets a column, in place of the location.
         """
         check_choice("scale", scale, ["response", "link", "dispersion"])
+        kind = interval_kind(interval)
+        if kind == "prediction" and (scale != "response" or quantiles is not None):
+            raise InputError("A new observation is of the response. Leave scale and quantiles out.")
         wanted: dict[Any, Any] = {"phi" if scale == "dispersion" else self._bound.response: scale}
         if quantiles is not None:
             listed = np.ravel(quantiles)
@@ -323,7 +328,7 @@ class LikelihoodResult(Result):
         model, rows, index = self._model, np.arange(self.nobs), self._by_row({}).index
         if new_data is not None:
             evaluator = self._bound.evaluator.on(as_frame(new_data))
-            with_dispersion = scale == "dispersion" or quantiles is not None
+            with_dispersion = scale == "dispersion" or quantiles is not None or kind == "prediction"
             (model, rows), index = (
                 rowwise.on_rows(model, evaluator, with_dispersion),
                 evaluator.frame.index,
@@ -338,9 +343,17 @@ class LikelihoodResult(Result):
             frame = rowwise.with_interval(
                 values, gradient, self._covariance, level, dfs, what == "dispersion"
             )
+            if kind == "prediction":
+                inflation = np.where(np.isfinite(dfs), self.nobs / dfs, 1)
+                ends = rowwise.new_observation(
+                    model, self._theta, self._covariance, level, dfs, inflation
+                )
+                frame = pd.DataFrame(
+                    {"estimate": values, "conf_low": ends[0], "conf_high": ends[1]}
+                )
             frames[column] = frame.set_axis(rows).reindex(range(len(index))).set_axis(index)
         result = pd.concat(frames, axis=1)
-        return result if interval else pd.DataFrame(result.xs("estimate", axis=1, level=1))
+        return result if kind else pd.DataFrame(result.xs("estimate", axis=1, level=1))
 
     @suggests_keywords
     def simulate(self, draws: int | None = None, *, seed: int | None = None) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from pymcglm.inference import anova, wald
 from pymcglm.inference.estimable import refuse_left_out
 from pymcglm.inference.multivariate import STATISTICS
 from pymcglm.inference.parameters import ParameterIndex
+from pymcglm.inference.prediction import interval_kind
 from pymcglm.inference.record import check_results, with_old_rules_noted
 from pymcglm.inference.wald import TestResult
 from pymcglm.moments.fitted import rowwise, storage
@@ -78,9 +79,6 @@ class McGLMResult(Result):
     def _variance_shares(self) -> Floats:
         return variance_shares(self._fitted, self._choice)
 
-    def _rows_to_predict(self) -> Any:
-        return self._fitted.batched.rows_to_predict()
-
     @property
     def history(self) -> pd.DataFrame:
         """The solver's path, from the start: the distance, the step length and the parameters.
@@ -114,6 +112,69 @@ class McGLMResult(Result):
         """
         check_choice("kind of residual", kind, ["raw", "pearson", "whitened"])
         return self._of_rows(functools.partial(rowwise.residuals, kind=kind))
+
+    @suggests_keywords
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        scale: str = "response",
+        interval: bool | str = False,
+        level: float = 0.95,
+        test: str | None = None,
+        conditional: bool = False,
+    ) -> pd.DataFrame:
+        """The fitted means, with a column for each response. An incomplete row gets NaN.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            By default, the fitted rows.
+        scale : {"response", "link"}
+        interval : bool, "confidence" or "prediction"
+            Give each response the columns estimate, std_error, conf_low and conf_high. True and
+            "confidence" are for the mean, and "prediction" is for a new observation.
+        conditional : bool
+            Give the best linear predictor from the observed responses: a group's own mean,
+            kriging, or a missing response. A response that is missing in `new_data` is also
+            predicted from those that `new_data` holds.
+        """
+        check_flag("conditional", conditional)
+        kind, use_f = interval_kind(interval), wald.uses_f(self._estimates, test)
+        if conditional:
+            self._fitted.batched.in_memory("Prediction given the data")
+        data = self._fitted.batched.rows_to_predict() if new_data is None else new_data
+        if not conditional and kind != "prediction":
+            return engine_for(data).predict(self._estimates, data, scale, bool(kind), level, use_f)
+        from pymcglm.prediction.frames import predict
+
+        rows = None if data is None else engine_for(data).in_memory(data)
+        return predict(self._fitted, self._estimates, rows, conditional, kind, scale, level, use_f)
+
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's predicted effects, as lme4's ranef.
+
+        The columns are response, group, level, term, estimate, std_error and conditional_sd.
+        `std_error` allows for the estimation of beta; `conditional_sd` is lme4's, which does not.
+        With a variance function V, an effect is in units of V^1/2 on the response's scale.
+        """
+        from pymcglm.prediction.effects import random_effects
+
+        return random_effects(self._fitted, self._estimates)
+
+    @suggests_keywords
+    def fitted_covariance(self, group: Any = None) -> Any:
+        """The covariance of the observed values, response after response, as a sparse array.
+
+        Parameters
+        ----------
+        group : value, tuple or dict, optional
+            Give one group's block, as a labelled frame. It is a value of the structure's first
+            grouping, or ``{"column": value}``. Without a grouping, it is a row's index label.
+        """
+        from pymcglm.prediction.covariance import fitted_covariance
+
+        return fitted_covariance(self._fitted, group)
 
     @suggests_keywords
     def summary(self, *, test: str | None = None) -> Summary:

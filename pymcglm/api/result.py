@@ -10,7 +10,6 @@ import pandas as pd
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import check_count, check_flag, suggests_keywords
-from pymcglm.api.engines import engine_for
 from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
 from pymcglm.inference import anova, comparisons, estimable, wald
@@ -277,31 +276,6 @@ class Result(Storable):
         estimates, use_f = self._estimates, self._compares_by_f(test)
         cells = all_cells(estimates, factor, by, at)
         return comparisons.contrast(estimates, cells, weights, scores, adjust, scale, level, use_f)
-
-    @suggests_keywords
-    def predict(
-        self,
-        new_data: Any = None,
-        *,
-        scale: str = "response",
-        interval: bool = False,
-        level: float = 0.95,
-        test: str | None = None,
-    ) -> pd.DataFrame:
-        """The fitted means, with a column for each response. An incomplete row gets NaN.
-
-        Parameters
-        ----------
-        new_data : DataFrame, optional
-            By default, the fitted rows.
-        scale : {"response", "link"}
-        interval : bool
-            Give each response the columns estimate, std_error, conf_low and conf_high. The
-            interval is for the mean, not for a new observation.
-        """
-        use_f = wald.uses_f(self._estimates, test)
-        data = self._rows_to_predict() if new_data is None else new_data
-        return engine_for(data).predict(self._estimates, data, scale, interval, level, use_f)
 
     @suggests_keywords
     def report(

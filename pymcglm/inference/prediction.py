@@ -17,11 +17,19 @@ from pymcglm.inference.wald import critical_value, single_df
 SCALES = ("response", "link")
 
 
+def interval_kind(interval: object) -> str | None:
+    """R's "confidence" or "prediction"; None for no interval."""
+    if not isinstance(interval, str):
+        check_flag("interval", interval)
+        return "confidence" if interval else None
+    check_choice("interval", interval, ["confidence", "prediction", "none"])
+    return None if interval == "none" else interval
+
+
 def predict(
     estimates: Estimates, data: Any, scale: str, interval: bool, level: float, use_f: bool
 ) -> pd.DataFrame:
     check_choice("scale", scale, SCALES)
-    check_flag("interval", interval)
     evaluator = estimates.evaluator if data is None else estimates.evaluator.on(as_frame(data))
     wanted = estimates.rows if data is None else np.arange(len(evaluator.frame))
     frames = {}

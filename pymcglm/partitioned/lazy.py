@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import dask.dataframe as dd
 import numpy as np
@@ -81,3 +81,10 @@ def lazy_predictions(estimates: Estimates, data: Any, *options: Any) -> Any:
         return predict(replace(light, evaluator=evaluator), rows, *options).iloc[: len(part)]
 
     return data.map_partitions(of_part, meta=meta)
+
+
+def refuse_lazy_rows(data: Any) -> NoReturn:
+    raise InputError(
+        "Only means and their intervals are predicted lazily. Give the rows to predict as a pandas "
+        "frame, such as data.compute()."
+    )

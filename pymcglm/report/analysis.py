@@ -38,6 +38,7 @@ _TITLES = {  # of the methods that return a data frame
     "lr_conf_int": "Likelihood ratio intervals",
     "bias": "Cox-Snell bias",
     "predict": "Predictions",
+    "random_effects": "Predicted random effects",
     "fitted_parameters": "Fitted locations and dispersions",
 }
 

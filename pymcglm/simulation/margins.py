@@ -79,27 +79,35 @@ class Margin:
         return (polynomials * weights @ centred.T / spread)[:, which.ravel()]
 
 
-def choose_margin(outcome: BoundResponse, mean: Floats, variance: Floats) -> tuple[Margin, float]:
-    """The margin that suits the observed values, and the largest relative change to a variance
-    that no distribution on those values can have."""
+def margin_kind(outcome: BoundResponse) -> str:
+    """The distribution that suits the observed values."""
     form = outcome.form.variance
-    trials = np.ones(len(mean)) if outcome.trials is None else outcome.trials
+    trials = np.ones(len(outcome.values)) if outcome.trials is None else outcome.trials
     counts = np.concatenate([np.nan_to_num(outcome.values) * trials, trials])
     whole = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6)
     if not form.bases:
-        kind = "normal"
-    elif form.binomial:
-        kind = "binomial" if whole else "beta"
-    else:
-        kind = "count" if whole else "gamma"
-    trials = np.round(trials) if kind == "binomial" else np.ones(len(mean))
+        return "normal"
+    if form.binomial:
+        return "binomial" if whole else "beta"
+    return "count" if whole else "gamma"
+
+
+def choose_margin(outcome: BoundResponse, mean: Floats, variance: Floats) -> tuple[Margin, float]:
+    trials = np.ones(len(mean)) if outcome.trials is None else outcome.trials
+    return possible_margin(margin_kind(outcome), mean, variance, trials)
+
+
+def possible_margin(
+    kind: str, mean: Floats, variance: Floats, trials: Floats
+) -> tuple[Margin, float]:
+    """The margin, and the largest relative change to a variance that its kind cannot have."""
+    trials = np.maximum(np.round(trials), 1) if kind == "binomial" else np.ones(len(mean))
     margin = Margin(kind, mean * trials, variance * trials**2, trials)
     least = margin.mean % 1 * (1 - margin.mean % 1) * (kind in ("count", "binomial"))
-    most = (
-        np.maximum(0.999 * margin.mean * (trials - margin.mean), least) if form.binomial else np.inf
-    )
-    possible = np.clip(margin.variance, least, most)
-    return replace(margin, variance=possible), float(np.abs(possible / margin.variance - 1).max())
+    most = np.maximum(0.999 * margin.mean * (trials - margin.mean), least)
+    possible = np.clip(margin.variance, least, most if kind in ("binomial", "beta") else np.inf)
+    change = np.abs(possible / margin.variance - 1).max(initial=0)
+    return replace(margin, variance=possible), float(change)
 
 
 def _negative_binomial(margin: Margin, u: Floats) -> Floats:

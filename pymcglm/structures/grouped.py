@@ -107,6 +107,9 @@ class Heteroscedastic(Structure):
 
     formula: str
 
+    def _effects(self, evaluator: Evaluator) -> Predictor:
+        return _predictor(_right_side([self.formula], evaluator))
+
     def _doubts(self, evaluator: Evaluator) -> Iterable[str]:
         return in_terms(_right_side([self.formula], evaluator))
 
@@ -118,7 +121,7 @@ class Heteroscedastic(Structure):
         return list(_predictor(right).variables)
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
-        predictor = _predictor(_right_side([self.formula], evaluator))
+        predictor = self._effects(evaluator)
         terms = learn_design(predictor, evaluator, rows).terms
         labels = [term.label for term in terms for _ in term.columns]
         columns = _columns(predictor, evaluator, rows, self)

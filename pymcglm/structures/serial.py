@@ -159,15 +159,18 @@ class InverseDistance(Structure):
         places = np.array([coordinate(axis, evaluator, rows) for axis in axes])
         refuse_repeats(groups, places, axes[0], evaluator, rows)
         first, second = pairs_within(groups, repr(self))
-        gaps = np.abs(places[:, first] - places[:, second])
-        if self.metric == "canberra":
-            sizes = np.abs(places[:, first]) + np.abs(places[:, second])
-            # As in R, an axis where both points are 0 is left out and the rest scaled up.
-            distances = np.nanmean(gaps / np.where(sizes > 0, sizes, np.nan), axis=0) * len(axes)
-        else:
-            distances = np.linalg.norm(gaps, ord=_NORMS[self.metric], axis=0)
+        distances = self._distances(places[:, first], places[:, second])
         matrix = Sparse.from_pairs(first, second, 1 / distances, len(rows))
         return [Component("distance", "distance", matrix)]
+
+    def _distances(self, first: Floats, second: Floats) -> Floats:
+        gaps = np.abs(first - second)
+        if self.metric != "canberra":
+            return np.linalg.norm(gaps, ord=_NORMS[self.metric], axis=0)
+        # As in R, an axis where both points are 0 is left out and the rest scaled up.
+        sizes = np.abs(first) + np.abs(second)
+        shares = np.sum(gaps / np.where(sizes > 0, sizes, 1), axis=0)
+        return shares * len(gaps) / np.maximum(np.sum(sizes > 0, axis=0), 1)
 
 
 @description

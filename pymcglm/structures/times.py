@@ -26,7 +26,13 @@ def coordinate(node: Node, evaluator: Evaluator, rows: Ints) -> Floats:
     value = evaluator.finite(node, rows)
     if not isinstance(value, Factor):
         return as_numbers(value)
-    return _times_of_text(value.levels, node)[value.codes] if value.from_text else value.codes + 1.0
+    return times_of_factor(value, node)[value.codes]
+
+
+def times_of_factor(factor: Factor, node: Node) -> Floats:
+    """The time of each level."""
+    levels = factor.levels
+    return _times_of_text(levels, node) if factor.from_text else np.arange(len(levels)) + 1.0
 
 
 def _times_of_text(levels: Sequence[str], node: Node) -> Floats:

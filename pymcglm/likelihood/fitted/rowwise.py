@@ -75,6 +75,26 @@ def with_interval(
     )
 
 
+def new_observation(
+    model: Likelihood,
+    theta: Floats,
+    covariance: Floats,
+    level: float,
+    dfs: Floats,
+    inflation: Floats,
+) -> list[Floats]:
+    """The two quantiles, each moved from the median by the root of its square and the median's
+    squared margin of error. With t and an `inflation` of n / (n - p), the normal case is exact."""
+    median, gradient = prediction(model, theta, 0.5)
+    critical = critical_value(level, dfs)
+    squares = critical**2 * np.sum(gradient @ covariance * gradient, axis=1)
+    tail, ends = max(float(special.ndtr(-critical.max(initial=0))), 1e-15), []
+    for sign, probability in ((-1, tail), (1, 1 - tail)):
+        reach = prediction(model, theta, probability)[0] - median
+        ends.append(median + sign * np.sqrt(inflation * (reach**2 + squares)))
+    return ends
+
+
 def parameters_by_row(
     model: Likelihood, theta: Floats, covariance: Floats, bias: Floats | None
 ) -> dict[str, Floats]:

@@ -1,0 +1,1 @@
+"""A McGLM's predictions given the data, its predicted effects, and its fitted covariance."""

@@ -32,7 +32,8 @@ def main(arguments: list[str] | None = None) -> int:
     studies.add_argument(
         "names",
         nargs="*",
-        help="calibration, cr2, kr, wald, ratio, mean_lr, aubin, nonlinear, censored, rocha",
+        help="calibration, cr2, kr, wald, ratio, missing, mean_lr, aubin, nonlinear, censored, "
+        "rocha",
     )
     studies.add_argument("--runs", type=int, help="in place of each study's own number")
     studies.add_argument(

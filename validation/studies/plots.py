@@ -40,6 +40,10 @@ def sizes(table: pd.DataFrame) -> Figure:
     return _dots(table, "size", others, "rejections of a true null, %", 100 * LEVEL)
 
 
+def coverage(table: pd.DataFrame) -> Figure:
+    return _dots(table, "coverage", [], "intervals that cover, %", 100 * (1 - LEVEL))
+
+
 def mean_ratio(table: pd.DataFrame) -> Figure:
     return _dots(table, "mean_lr_over_df", ["factor"], "LR / df", None)
 

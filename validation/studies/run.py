@@ -8,10 +8,12 @@ import pandas as pd
 
 from pymcglm import FitWarning
 from pymcglm._errors import check_choice
-from validation.studies import kenward_roger, likelihood, ratio, wald
+from validation.studies import kenward_roger, likelihood, missing, ratio, wald
 from validation.studies.study import Runner
 
-STUDIES = wald.STUDIES | kenward_roger.STUDIES | ratio.STUDIES | likelihood.STUDIES
+STUDIES = (
+    wald.STUDIES | kenward_roger.STUDIES | ratio.STUDIES | missing.STUDIES | likelihood.STUDIES
+)
 
 
 def run_studies(names: Sequence[str], runs: int | None, jobs: int | None, output: Path) -> int:

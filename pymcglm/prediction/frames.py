@@ -47,11 +47,7 @@ def predict(
     found = (predictor.conditional if conditional else predictor.marginal)(fitted, moments, new)
     for r, outcome in enumerate(model.outcomes):
         own, frame = moments[r], pd.DataFrame(means[outcome.name]).copy()
-        if outside := int(np.sum(np.isnan(own.scale) & ~np.isnan(own.mean + own.trials))):
-            warn(
-                f"In {outside} rows the mean of '{outcome.name}' is outside the range of its "
-                "variance function, so the prediction is NaN."
-            )
+        _warn_of_no_variance(outcome.name, own)
         frame["estimate"] = _within_range(outcome, own.mean + own.scale * found[r].shift, own.scale)
         if interval:
             gradient = -own.scale[:, None] * found[r].gradient
@@ -61,6 +57,16 @@ def predict(
         frames[outcome.name] = _on_link_scale(frame, outcome) if linked else frame
     result = pd.concat(frames, axis=1)
     return result if interval else result.droplevel(1, axis=1)
+
+
+def _warn_of_no_variance(name: str, moments: Moments) -> None:
+    lost, no_trials = np.isnan(moments.scale) & ~np.isnan(moments.mean), np.isnan(moments.trials)
+    for rows, cause in [
+        (lost & no_trials, "its trials are missing"),
+        (lost & ~no_trials, "its mean is outside the range of its variance function"),
+    ]:
+        if rows.any():
+            warn(f"In {rows.sum()} rows the prediction of '{name}' is NaN, as {cause}.")
 
 
 def errors_of_betas(fitted: FittedModel, estimates: Estimates, gradient: Floats) -> Floats:

@@ -81,6 +81,8 @@ def test_intervals_for_counts_and_proportions_are_their_quantiles(trial):
     total = 19 / (20 * variance / (chance * (1 - chance)) - 1) - 1
     hits = stats.betabinom(20, chance * total, (1 - chance) * total)
     assert_allclose(found[6:], hits.ppf([0.05, 0.95]) / 20)
+    with pytest.warns(FitWarning, match="its trials are missing"):
+        assert fit.predict({"size": [np.nan]}, interval="prediction").iloc[0, 4:].isna().all()
 
 
 def test_a_lifetimes_interval_tends_to_its_quantiles():

@@ -35,6 +35,7 @@ class Autoregressive:
     """phi^distance. `near` is the usual distance between neighbours, and `far` the largest."""
 
     signed: bool  # every distance is whole and some are odd, so a negative phi has a meaning
+    often_odd: bool  # otherwise -phi fits about as well as phi, and is seldom what is meant
     near: float
     far: float
 
@@ -44,7 +45,8 @@ class Autoregressive:
         return phi**distances, np.where(np.isfinite(slopes), slopes, 0)[None]
 
     def starts(self) -> list[Floats]:
-        neighbours = [0.1, 0.3, 0.5, 0.7, 0.85, 0.95] + [-0.2, -0.6] * self.signed
+        neighbours = [0.1, 0.3, 0.5, 0.7, 0.85, 0.95]
+        neighbours += [-each for each in neighbours] * self.often_odd
         return [np.copysign([abs(each) ** (1 / self.near)], each) for each in neighbours]
 
     def edge(self, shape: Floats) -> tuple[int, str] | None:

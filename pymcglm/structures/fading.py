@@ -85,7 +85,9 @@ def autoregressive(groups: Ints, times: Floats, owner: Structure) -> Autoregress
             "or Matern(time, group), which is the same model with a range in place of phi."
         )
     signed = not (gaps % 1).any() and bool((gaps % 2).any())
-    return Autoregressive(signed, near, float(times.max()))
+    return Autoregressive(
+        signed, signed and bool(np.mean(gaps % 2) > 0.2), near, float(times.max())
+    )
 
 
 @description

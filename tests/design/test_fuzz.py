@@ -93,6 +93,26 @@ def test_formulas(data):
     assert accepted(cases, lambda formula: pm.mcglm(formula, data).predict(data[:3])) > 100
 
 
+@pytest.mark.filterwarnings("ignore::pymcglm.ConvergenceWarning")
+def test_structures_in_formulas_and_families(data):
+    rng = random.Random(SEED)
+    names = ["", "", "", "us", "ar1", "ar1h", "cs", "csh", "toep", "toeph", "sp_exp"]
+    families = [None] * 6 + ["binomial", "Gamma(log)", "poisson(", "gaussian(link = 1)", "a(b, c)"]
+
+    def side(usual):
+        return rng.choice(usual) if rng.random() < 0.7 else expression(rng, 1)
+
+    def case():
+        bar = f"{side(['k', '1', 'x'])} {rng.choice(['|', '|', '||'])} {side(['g', 'g/flag', 'a'])}"
+        formula = f"{side(['z', 'cbind(k, g)'])} ~ x + {rng.choice(names)}({bar})"
+        return garbled(rng, formula), rng.choice(families)
+
+    def fit(case):
+        pm.mcglm(case[0], data, family=case[1], max_iter=1, missing="available")
+
+    assert accepted([case() for _ in range(int(os.environ.get("FUZZ_RUNS", 60)))], fit) > 5
+
+
 def test_hypotheses(data):
     rng, fit = random.Random(SEED), pm.mcglm("cbind(y, z) ~ x + a", data)
     atoms = [*fit.params.index, "beta11", "tau21", "rho12", "x", "0", "2", "1e308", "1e-320", "NA"]

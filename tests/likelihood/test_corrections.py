@@ -180,6 +180,7 @@ def test_type_1_moments_and_their_derivatives():
 
 
 @pytest.mark.parametrize("kind", ["normal", StudentT(5), "type I", "type II"], ids=str)
+@pytest.mark.slow
 def test_the_simulated_mean_matches_the_factor(kind, data):
     fit = fit_any(kind, "y ~ poly(x, 3)", data)
     null = dict(fit.params[3:] * 1.001)

@@ -189,3 +189,12 @@ def test_ratio_tests_of_a_term_that_takes_its_correlation_with_it():
     low, high = fit.lr_conf_int("range(matern)").iloc[0]
     assert low > 0 and high == np.inf
     assert_allclose(fit.lr_test({"range(matern)": low}).pvalue, 0.05, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_odd_gap_does_not_lead_away_from_a_positive_root(seed):
+    noise = np.random.default_rng(seed).normal(size=(25, 5))
+    data = series(noise[:, 1:] + 0.4 * noise[:, :-1], 4)
+    data.loc[3, "t"] = 9
+    fits = (mcglm("y ~ ar1(t | id)", data, start=start) for start in (None, {"phi11": 0.75}))
+    assert_allclose(*(fit.params for fit in fits), 1e-6)

@@ -87,6 +87,7 @@ def exact_power(rows):
     return stats.ncf.sf(stats.f.isf(0.05, 1, rows - 2), 1, rows - 2, 0.8**2 * rows / 4)
 
 
+@pytest.mark.slow
 def test_power_is_that_of_the_t_test(pilot):
     effects = {"armb": 0.8, "tau11": 1}
     table = power_analysis(pilot, "armb = 0", blocks=[20, 60], effects=effects, test="F", draws=250)

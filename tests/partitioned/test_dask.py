@@ -131,6 +131,7 @@ class TestWithoutACluster:
             mcglm("level ~ x", split(data), **keywords)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker(data, monkeypatch):
     expected = mcglm(RESPONSES, data, structure=GROUPED, tol=1e-11)
     options = {

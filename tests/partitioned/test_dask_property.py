@@ -10,6 +10,7 @@ import pandas as pd
 import pymcglm as pm
 from pymcglm import Heteroscedastic, Identity, InputError, RandomEffects, Response, mcglm
 from pymcglm.partitioned import sample
+from pymcglm.structures.visits import Visits
 
 FUNCTIONS = {
     "cube": lambda x: x**3,
@@ -65,6 +66,11 @@ STRUCTURES = [
     {"structure": Identity() + pm.InverseDistance("label", "scale(day)")},
     {"structure": Identity() + pm.Unstructured("subject")},
     {"structure": Identity() + pm.Unstructured("site:room", "time")},
+    {"structure": pm.AR1("subject", "day")},
+    {"structure": pm.AR1("label", "factor(time)") + RandomEffects("label")},
+    {"structure": pm.Matern(["day", "room"], "site")},
+    {"structure": Visits("toeph", "time", "subject")},
+    {"structure": Visits("us", "time", "site:room")},
 ]
 
 
@@ -103,6 +109,7 @@ def random_table(rng):
     for name in ("x", "y", "arm", "subject", "label"):
         if name != "subject" or rng.random() < 0.3:
             data[name] = data[name].mask(rng.random(len(data)) < 0.015)
+    data["hits"] = data["hits"].mask((data["z"] > 6) | (data["subject"] % 13 == 0))
     order = pick(rng, ["site", "label", "time", "k", "arm", "x", "z"])
     return data.sort_values(order, kind="stable").reset_index(drop=True)
 
@@ -155,7 +162,10 @@ def random_model(rng):
     keywords = {"functions": FUNCTIONS, "tol": 1e-9, "max_iter": 60, **pick(rng, STRUCTURES)}
     if rng.random() < 0.3:
         keywords["weights"] = pick(rng, ["w", "w / mean(w)"])
-    return [responses[r] for r in rng.permutation(3)[: pick(rng, [1, 1, 2])]], keywords
+    chosen = [responses[r] for r in rng.permutation(3)[: pick(rng, [1, 1, 2])]]
+    if "convention" not in keywords:
+        keywords["missing"] = pick(rng, ["drop", "available"])
+    return chosen, keywords
 
 
 def random_questions(rng):

@@ -56,6 +56,14 @@ def fits():
         formula = "y ~ text + codes + bins + nullable + maybe + arrow + money"
         structure = pm.Identity() + pm.RandomEffects(group)
         yield group, pm.mcglm(formula, data.set_index(["a", "id"]), structure=structure)
+    gappy = data.assign(
+        z=data["z"].mask(data.index % 5 == 0), visit=data["day"] + pd.to_timedelta(data["t"], "D")
+    )
+    serial = pm.mcglm("cbind(y, z) ~ x + ar1(visit | id)", gappy, missing="available")
+    yield "serial", serial.with_cov("kr")
+    yield "visits", pm.mcglm("y ~ x + csh(t | id)", data)
+    yield "family", pm.mcglm("count ~ a", data, family="poisson", fixed={"tau11": 1})
+    yield "empty_cell", pm.mcglm("y ~ a * flag", data[data["flag"] | (data["a"] != "Drug")])
     lazy = dd.from_pandas(data[["y", "z", "x", "a", "id"]], 3)
     grouped = pm.Identity() + pm.RandomEffects("id")
     yield "dask", pm.mcglm("cbind(y, z) ~ poly(x, 2) + a", lazy, structure=grouped).with_cov("cr2")

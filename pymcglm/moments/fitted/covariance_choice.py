@@ -10,8 +10,10 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.inference.estimates import Caution, Estimates, MeanModel, Reference
 from pymcglm.moments.estimator.batched import BatchedModel, Shards, Whole
+from pymcglm.moments.estimator.batches import Batch
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.fitted.error_df import error_df
 from pymcglm.moments.fitted.kenward_roger import (
     adjusted_covariance,
@@ -213,11 +215,15 @@ def _sandwiches(fitted: FittedModel, choice: CovarianceChoice) -> Shards:
     if _key(choice) in fitted.answers:
         return Whole(Sandwich.from_plain(fitted.answers[_key(choice)]))
     batched, bread = fitted.batched, invert_information(fitted.equations.beta_information)
-    variances = batched.system.total(
-        lambda batch, white: np.array([own.variances().sum() for own in white.factored]),
-        fitted.theta,
-    )
-    units = np.sqrt(variances / batched.census.rows)
+
+    def observed_variances(batch: Batch, white: Whitened) -> Floats:
+        variances = np.array([own.variances() for own in white.factored])
+        return np.sum(
+            variances if batch.missing is None else variances * ~batch.missing, axis=(1, 2)
+        )
+
+    variances = batched.system.total(observed_variances, fitted.theta)
+    units = np.sqrt(variances / batched.census.observed)
 
     def of_shard(part: FittedModel) -> Sandwich:
         clusters = _cluster_codes(part.batched.model, choice.cluster)

@@ -178,7 +178,7 @@ class Result(Storable):
         factor: str | Sequence[str],
         *,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, float] | None = None,
+        at: Mapping[str, Any] | None = None,
         scale: str = "link",
         letters: bool = False,
         adjust: str = "tukey",
@@ -196,7 +196,7 @@ class Result(Storable):
         factor, by : str or list of str
             The factor, or several to cross; and factors within whose levels to repeat it.
         at : dict, optional
-            Other values at which to hold covariates.
+            Other values at which to hold covariates, or the only levels of a factor to use.
         scale : {"link", "response"}
             "response" undoes the link, and a transformation in the formula, such as ``log(y)``.
         letters : bool
@@ -215,7 +215,7 @@ class Result(Storable):
         factor: str | Sequence[str],
         *,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, float] | None = None,
+        at: Mapping[str, Any] | None = None,
         control: Any = None,
         adjust: str = "holm",
         joint: bool = False,
@@ -252,7 +252,7 @@ class Result(Storable):
         weights: Any,
         *,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, float] | None = None,
+        at: Mapping[str, Any] | None = None,
         scores: Any = None,
         adjust: str = "none",
         scale: str = "link",

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import sparse
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm._errors import InputError, listing, unknown
+from pymcglm._errors import InputError, check_choice, listing, unknown
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
 from pymcglm.design.functions import MAKES_FACTOR
@@ -18,7 +19,7 @@ from pymcglm.design.linear import total_offset
 from pymcglm.design.matrix import Design, Term
 from pymcglm.design.nesting import CROSSED, find_nesting
 from pymcglm.design.syntax import Call, Name, Node, deparse, walk
-from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, take
+from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, factor_from_codes, take
 from pymcglm.inference.estimates import Estimates, MeanModel
 
 _MOST_TALLIED = 100_000
@@ -45,6 +46,7 @@ class Grid:
         self.levels: dict[str, list[str]] = {}
         self.points: dict[str, Any] = {}
         self.covariates: list[str] = []
+        self.chosen: dict[str, list[int]] = {}  # the levels to which `at` narrows a factor
         row_codes, rows = {}, estimates.rows_of(mean)
         # The offset is held at its mean, unless `at` names one of its columns.
         offsets = mean.predictor.offsets
@@ -57,6 +59,8 @@ class Grid:
                 row_codes[column] = factor.with_levels(self.levels[column]).codes
                 codes, first = np.unique(factor.codes, return_index=True)
                 self.points[column] = self.evaluator.frame[column].array[rows[first[codes >= 0]]]
+                if column in at:
+                    self.chosen[column] = _level_numbers(column, at[column], self.levels[column])
                 continue
             distinct = np.unique(as_numbers(value))[:2]
             tally = functools.partial(_tally, column, distinct)
@@ -145,13 +149,17 @@ class Grid:
         """The number of rows in each cell; NaN where a fit without its rows cannot recall it."""
         # A table of all the factors, if that is small, answers every question with one pass.
         small = math.prod(len(own) + 1 for own in self.levels.values()) <= _MOST_TALLIED
-        levels = {c: own for c, own in self.levels.items() if small or c in factors}
+        levels = {
+            c: own for c, own in self.levels.items() if small or c in [*factors, *self.chosen]
+        }
         try:
             table = self._own_total(
                 f"rows by {list(levels)}", functools.partial(_cross_table, levels)
             )
         except InputError:
             return np.full(len(self.cells(factors)), np.nan)
+        for column, own in self.chosen.items():
+            table = table.take(np.add(own, 1), list(levels).index(column))
         table = np.moveaxis(table, [list(levels).index(c) for c in factors], range(len(factors)))
         table = table.reshape(*table.shape[: len(factors)], -1).sum(axis=-1)
         return np.asarray(table[tuple(own + 1 for own in self._cell_codes(factors))])
@@ -160,7 +168,14 @@ class Grid:
         self, factors: Sequence[str], nodes: Sequence[Node]
     ) -> tuple[dict[str, Ints], Floats]:
         sizes = {column: len(own) for column, own in self.points.items()}
-        return self.nesting.grid([*factors, *self._columns(nodes)], sizes, factors)
+        columns = [*factors, *self._columns(nodes), *self.chosen]
+        codes, weights = self.nesting.grid(columns, sizes, factors)
+        kept = np.ones(len(weights), bool)
+        for column, own in self.chosen.items():
+            kept &= np.isin(codes[column], own)
+        if not kept.any():
+            raise InputError(f"No row has those levels of {listing(self.chosen)} together.")
+        return {column: own[kept] for column, own in codes.items()}, weights[kept]
 
     def _frame(
         self, factors: Sequence[str], nodes: Sequence[Node]
@@ -176,16 +191,29 @@ class Grid:
 
     def note(self, factors: Sequence[str]) -> str:
         settled = {c for own in factors for c in (own, *self.nesting.by_labels.get(own, []))}
+        settled |= self.chosen.keys()
         parents = {c: self.nesting.parents(c, factors) for c in self.levels if c not in settled}
         averaged = [c + f" within {':'.join(own)}" * bool(own) for c, own in parents.items()]
         held = [
             f"{column} = {' and '.join(f'{value:.5g}' for value in self.points[column])}"
             for column in self.covariates
         ]
+        held += [
+            f"{column} = {' and '.join(self.levels[column][k] for k in own)}"
+            for column, own in self.chosen.items()
+        ]
         if self.mean.predictor.offset is not None and not self.offsets:
             held.append("the mean offset")
         parts = [f"Averaged equally over {', '.join(averaged)}."] * bool(averaged)
         return " ".join(parts + [f"At {', '.join(held)}."] * bool(held))
+
+
+def _level_numbers(column: str, given: Any, levels: list[str]) -> list[int]:
+    values = list(given) if is_list_like(given) else [given]
+    wanted = factor_from_codes(np.arange(len(values)), values).spelt_as(levels).levels
+    for label in wanted or [""]:
+        check_choice(f"level of '{column}':", label, levels)
+    return sorted(map(levels.index, wanted))
 
 
 def _tally(column: str, two_values: Floats, evaluator: Evaluator, rows: Ints) -> Floats:
@@ -217,7 +245,7 @@ def sum_over_rows(estimates: Estimates) -> None:
 
 
 def grids_with(
-    estimates: Estimates, names: Sequence[str], at: Mapping[str, float] | None, keep_binary: bool
+    estimates: Estimates, names: Sequence[str], at: Mapping[str, Any] | None, keep_binary: bool
 ) -> list[Grid]:
     """The grids of the responses whose formulas have all these factors."""
     if not estimates.means:
@@ -225,16 +253,21 @@ def grids_with(
             "Marginal means need a linear formula. Use predict() at the levels instead."
         )
     grids = [Grid(estimates, mean, at or {}, keep_binary) for mean in estimates.means]
-    covariates = [column for grid in grids for column in grid.covariates]
+    covariates = [column for grid in grids for column in [*grid.covariates, *grid.levels]]
     for column in at or {}:
         if column not in covariates:
-            raise InputError(unknown("covariate in at:", column, covariates))
+            raise InputError(unknown("column in at:", column, covariates))
     known = list(dict.fromkeys(alias for grid in grids for alias in grid.aliases))
     for name in names:
         if name not in known:
             in_data = name in estimates.evaluator.frame.columns
             absent = f"'{name}' is not a factor of the model. Add it to a formula."
             raise InputError(absent if in_data else unknown("factor", name, known))
+    for grid in grids:
+        for name in (each for each in names if grid.aliases.get(each) in grid.chosen):
+            raise InputError(
+                f"'{name}' is held by at=, so its levels cannot be listed. Give it once."
+            )
     having = [grid for grid in grids if all(name in grid.aliases for name in names)]
     if not having:
         raise InputError(f"No response's formula has all of {listing(names)}.")

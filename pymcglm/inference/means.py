@@ -55,7 +55,7 @@ class Cells:
 
 
 def all_cells(
-    estimates: Estimates, factor: Factors, by: Factors, at: Mapping[str, float] | None
+    estimates: Estimates, factor: Factors, by: Factors, at: Mapping[str, Any] | None
 ) -> list[Cells]:
     def names(given: Factors) -> list[str]:
         listed = [given] if isinstance(given, str) else list(given or [])

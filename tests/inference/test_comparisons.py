@@ -254,3 +254,18 @@ def test_other_models_have_no_eta_squared(fit):
     ):
         with pytest.raises(InputError, match="defined for the normal linear model, but here"):
             other.anova(effect_size=True)
+
+
+def test_at_holds_a_factor_at_some_of_its_levels(trial):
+    fit = mcglm("level ~ arm * factor(time) + sex + x", trial.drop([0, 7, 30]))
+    columns = ["estimate", "std_error", "n"]
+    by = fit.marginal_means("arm", by="time").frame
+    last = fit.marginal_means("arm", at={"time": 4})
+    assert_allclose(last.frame[columns], by[columns][-3:])
+    assert "At x = " in str(last) and "time = 4" in str(last)
+    late = fit.marginal_means("arm", at={"time": [3, 4.0]}).frame
+    assert_allclose(late["estimate"], by["estimate"][-6:].to_numpy().reshape(2, 3).mean(axis=0))
+    assert_allclose(late["n"], by["n"][-6:].to_numpy().reshape(2, 3).sum(axis=0))
+    for at, message in [({"time": 9}, "Unknown level"), ({"arm": "Drug"}, "Give it once")]:
+        with pytest.raises(InputError, match=message):
+            fit.pairwise("arm", at=at)

@@ -17,6 +17,7 @@ from pymcglm import Identity, InputError, RandomEffects, mcglm, symmetric
 from pymcglm.design import values
 from tests.conftest import FIXTURES
 from tests.fixtures import format1
+from tests.storage import across_versions
 
 with zipfile.ZipFile(format1.ARCHIVE) as archive:
     READINGS = json.loads(archive.read("readings.json"))
@@ -46,6 +47,12 @@ def test_format_1_opens_as_it_was_and_can_be_stored_again(name):
         assert_allclose(now["numbers"], READINGS[name]["numbers"], rtol=1e-7, atol=1e-10)
     if hasattr(opened, "params"):
         assert ("misread" in str(opened.anova())) == (name in MISREAD)
+
+
+@pytest.mark.filterwarnings("ignore::pymcglm.FitWarning")
+def test_format_2_opens_as_it_was():
+    """Some of what across_versions wrote, under the oldest dependencies."""
+    assert across_versions.check(zipfile.Path(FIXTURES / "format2.zip")) == 12
 
 
 def test_an_old_fit_reads_a_new_group_by_todays_rules():

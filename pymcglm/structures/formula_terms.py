@@ -17,7 +17,7 @@ _RESIDUAL = ("us", "ar1", "ar1h", "cs", "csh", "toep", "toeph")
 
 def lift_structure(formula: str, given: Structure | None) -> tuple[str, Structure | None]:
     """The formula of the mean alone, and the given structure with the formula's terms added."""
-    whole = parse(formula)
+    whole = parse(formula) if "|" in formula else None
     if not isinstance(whole, Call) or whole.function != "~" or len(whole.args) != 2:
         return formula, given
     kept: list[tuple[str, Node]] = []

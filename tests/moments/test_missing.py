@@ -216,3 +216,10 @@ def test_a_response_that_skips_a_level_or_a_cell_has_its_own_columns(trial, lazy
         assert_allclose(fit.predict()["level"], fit.fittedvalues["level"])
         assert fit.fittedvalues["level"].isna().equals(skipped.rename("level"))
         plots.partial_residuals(mcglm("cbind(level, x) ~ factor(time)", data, missing="available"))
+
+
+def test_many_blocks_with_one_pattern_equal_the_dense_ones(monkeypatch):
+    monkeypatch.setattr(batches, "_COMMON_PATTERN", 10)
+    both = Both(with_gaps(random_model(3, 110, (1, 1), 2, "identity", free_power=False), 0, 0.35))
+    assert any(b.missing is not None and b.rows.size > 20 for b in both.batched.system.batches)
+    both.check_equations()

@@ -3,7 +3,9 @@
 A_i is the whitened dC_i, so that W_i = L^-T Q A_i Q L^-1.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +24,20 @@ class GapChanges:
     moved: Floats  # (A_i G)', (B, n, k, R, m)
     weighed: Floats  # (P A_i G)'
     between: Floats  # N_i = G' A_i G, (B, n, k, k)
-    lost: Floats  # T = G' Dw, (B, k, betas)
-    reached: Floats  # U_i = G' A_i P Dw, (B, n, k, betas)
+    gradients: Floats  # Dw, as in Whitened
+    owners: Sequence[slice]  # each response's betas
+
+    @cached_property
+    def lost(self) -> Floats:
+        """T = G' Dw, as (B, k, betas)."""
+        return self.gaps.lost(self.gradients, self.owners)
+
+    @cached_property
+    def reached(self) -> Floats:
+        """U_i = G' A_i P Dw, as (B, n, k, betas)."""
+        count, parameters, cells, *rest = self.weighed.shape
+        products = on_owners(self.weighed.reshape(count, -1, *rest), self.gradients, self.owners)
+        return products.reshape(len(products), parameters, cells, -1)
 
     def traces(self) -> Floats:
         """tr N_i = tr(P A_i) - tr(Q A_i), as (n, B)."""
@@ -47,7 +61,12 @@ class GapChanges:
 
     def leverage(self) -> Floats:
         """T' N_i T - 2 U_i' T, whose symmetric part is Dw' (Q A_i Q - P A_i P) Dw."""
-        return np.tensordot(self.between_lost() - 2 * self.reached, self.lost, ([0, 2], [0, 1]))
+        own, (betas, size, count) = self, self.gradients.shape
+        if len(self.moved) == 1 and count > 2 * betas * size:
+            # Blocks that share G count only through Dw's cross-products, which a triangle has too.
+            triangle = np.asarray(np.linalg.qr(self.gradients.reshape(-1, count).T, "r"))
+            own = replace(self, gradients=triangle.T.reshape(betas, size, -1))
+        return np.tensordot(own.between_lost() - 2 * own.reached, own.lost, ([0, 2], [0, 1]))
 
     def partners(self, s: int) -> Floats:
         """The block of response s in (Q A_i Q - P A_i P) Sigma_b, as (n, m, m, B)."""
@@ -76,12 +95,5 @@ def gap_changes(white: Whitened, layout: Layout) -> GapChanges:
     )
     (parameters, cells), betas = moved.shape[1:3], [slot.beta for slot in layout.slots]
     between = stacked(moved).reshape(count, parameters * cells, -1) @ stacked(gaps.g).mT
-    reached = on_owners(weighed.reshape(count, -1, *moved.shape[3:]), white.gradients, betas)
-    return GapChanges(
-        gaps,
-        moved,
-        weighed,
-        between.reshape(count, parameters, cells, cells),
-        gaps.lost(white.gradients, betas),
-        reached.reshape(len(reached), parameters, cells, -1),
-    )
+    between = between.reshape(count, parameters, cells, cells)
+    return GapChanges(gaps, moved, weighed, between, white.gradients, betas)

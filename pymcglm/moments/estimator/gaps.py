@@ -52,7 +52,9 @@ def on_owners(rows: Floats, vectors: Floats, owners: Sequence[slice]) -> Floats:
     products = np.empty((vectors.shape[-1], rows.shape[1], len(vectors)))
     for r, own in enumerate(owners):
         if len(rows) == 1:
-            products[:, :, own] = (rows[0, :, r] @ vectors[own]).T
+            products[:, :, own] = np.tensordot(vectors[own], rows[0, :, r], (1, 1)).transpose(
+                1, 2, 0
+            )
         else:
             products[:, :, own] = rows[:, :, r] @ vectors[own].T
     return products

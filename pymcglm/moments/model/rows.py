@@ -1,5 +1,6 @@
 """What a model reads from each row, and so which rows it uses."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -62,11 +63,18 @@ def _needs(parsed: list[Parsed], evaluator: Evaluator, weights: Any) -> Needs:
     return needs + ([] if weight_node is None else [weight_node]), terms, weight_node
 
 
-def parse_response(response: Response, evaluator: Evaluator) -> list[Parsed]:
-    nodes, right = split_formula(response.formula)
-    predictor = expand(right, evaluator.frame.columns, nodes)
+@functools.lru_cache(maxsize=256)  # a fit reads each formula several times
+def _sides(formula: str, columns: tuple[str, ...]) -> tuple[tuple[Node, ...], Predictor]:
+    nodes, right = split_formula(formula)
+    predictor = expand(right, columns, nodes)
     if repeated := [deparse(node) for node in nodes if node in predictor.variables]:
         raise InputError(f"The response '{repeated[0]}' is also a term of its formula. Remove it.")
+    return tuple(nodes), predictor
+
+
+def parse_response(response: Response, evaluator: Evaluator) -> list[Parsed]:
+    columns = evaluator.frame.columns if "." in response.formula else ()
+    nodes, predictor = _sides(response.formula, tuple(c for c in columns if isinstance(c, str)))
     name, offsets, trials = response_name(nodes[0]), list(predictor.offsets), None
     if response.offset is not None:
         offsets.append(row_values(response.offset, f"offset of {name}", evaluator))

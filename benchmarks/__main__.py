@@ -11,6 +11,7 @@ NAMES = {
     "against_python": ["gee", "glm", "pypi", "responses", "imports"],
     "scale": ["rows", "low_rank", "field", "likelihood"],
     "cluster": ["dask"],
+    "reading": ["csv"],
 }
 
 

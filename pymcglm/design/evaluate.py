@@ -15,16 +15,18 @@ from pymcglm.design.functions.factors import remember_levels
 from pymcglm.design.functions.format1 import FORMAT_1
 from pymcglm.design.spellings import function_advice
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call, parse, walk
-from pymcglm.design.table import get_series, read_column
+from pymcglm.design.table import column_fact, get_series, read_column
 from pymcglm.design.values import (
     FALSE,
     TRUE,
+    Basis,
     Factor,
     Logical,
     Value,
     as_array,
     as_factor,
     as_numbers,
+    is_dates,
     is_missing,
     length,
     numbered,
@@ -84,7 +86,15 @@ class Evaluator:
     def columns(self, node: Node) -> list[str]:
         """The table's columns that an expression reads."""
         names = (part.name for part in walk(node) if isinstance(part, Name))
-        return [name for name in dict.fromkeys(names) if name in self.frame.columns]
+        split = (part for name in names for part in self._parts(name) or [name])
+        return [name for name in dict.fromkeys(split) if name in self.frame.columns]
+
+    def _parts(self, name: str) -> dict[str, str] | None:
+        """The columns into which one of R's matrices was split, and their suffixes."""
+        if name in self.frame.columns:
+            return None
+        learnt = self.states.get(deparse(Name(name)), {}).get("parts")
+        return learnt or column_fact(self.frame, name, "parts")
 
     def value(self, node: Node) -> Value:
         """A value with one entry for each row of the table."""
@@ -170,6 +180,10 @@ class Evaluator:
         return self._values[label]
 
     def _column(self, name: str, label: str) -> Value:
+        if parts := self._parts(name):
+            self.states[label] = {"parts": parts}
+            columns = [as_numbers(self._evaluate(Name(part))) for part in parts]
+            return Basis(np.column_stack(columns), tuple(parts.values()))
         if name not in self.frame.columns and name in CONSTANTS and label not in self.states:
             return CONSTANTS[name]
         if self.states.get(label, {}).get("supplied"):
@@ -185,6 +199,10 @@ class Evaluator:
             state["factor"] = (
                 replace(value, codes=value.codes[:0]) if isinstance(value, Factor) else None
             )
+            state |= {"dates": True} if is_dates(value) else {}
+        if state.get("dates") and isinstance(value, Factor):  # new data may spell them
+            dates = pd.to_datetime([*value.levels, ""], format="ISO8601", errors="coerce")
+            value = value if dates[:-1].hasnans else dates.to_numpy("M8[us]")[value.codes]
         if state["factor"] is not None:
             factor = remember_levels(state, as_factor(value))
             return replace(state["factor"], codes=factor.codes, levels=factor.levels)

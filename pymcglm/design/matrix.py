@@ -6,14 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pymcglm._arrays import Bools, Floats, Ints
-from pymcglm._errors import InputError, listing, unknown
+from pymcglm._errors import InputError, listing, unknown, warn
 from pymcglm.design.contrasts import Contrasts, coding
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
 from pymcglm.design.syntax import Name, Node, deparse
+from pymcglm.design.table import column_fact
 from pymcglm.design.values import Basis, Factor, Logical, Value, as_factor, as_numbers, is_dates
 
 INTERCEPT = "(Intercept)"
@@ -183,6 +185,8 @@ def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Con
     if isinstance(value, Basis):
         suffixes = value.suffixes if len(value.suffixes) > 1 else ("",)
         return Variable(node, label, suffixes, spans_constant=bool(value.spans_constant))
+    if is_dates(value) and column_fact(evaluator.frame, _plain_label(node), "spelt_dates"):
+        value = as_factor(value)  # as text is
     if is_dates(value):
         raise InputError(
             f"'{label}' holds dates. Write factor({label}) for an effect of each, or "
@@ -197,10 +201,14 @@ def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Con
             f"The factor '{label}' has only the level {listing(levels)} in the complete rows. "
             "Remove it from the formula."
         )
-    contrast = factor.contrast or ("contr.poly" if factor.ordered else "contr.treatment")
+    own = factor.contrast
+    if isinstance(own, pd.DataFrame) and tuple(own.index) != levels:
+        warn(f"The contrasts stored with '{label}' are for other levels, so they were dropped.")
+        own = None
+    contrast = ("contr.poly" if factor.ordered else "contr.treatment") if own is None else own
     if isinstance(contrasts, Mapping):
         contrast = contrasts.get(_plain_label(node), contrast)
-    elif contrasts is not None and factor.contrast is None:
+    elif contrasts is not None and own is None:
         contrast = contrasts
     return Variable(node, label, levels=levels, contrast=contrast, spans_constant=True)
 

@@ -1,14 +1,15 @@
 """The user's data frame, and its columns as values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymcglm._errors import InputError, unknown
-from pymcglm.design.values import Logical, Value, factor_from_codes, factor_from_text
+from pymcglm._errors import InputError, listing, unknown
+from pymcglm.design.values import Logical, Value, factor_from_codes, factor_from_text, level_label
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -48,14 +49,34 @@ def as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def describe_column(frame: pd.DataFrame, name: str, **facts: Any) -> None:
+    """Record what a file says of a column and pandas has no type for, as plain data.
+
+    problem: why it cannot be used. contrast, levels: R's coding of these levels.
+    parts: a matrix's columns, and their suffixes. spelt_dates: it was text in the file.
+    typed: its levels are cells of text, though they may look like numbers or dates.
+    """
+    frame.attrs.setdefault("columns", {}).setdefault(name, {}).update(facts)
+
+
+def column_fact(frame: pd.DataFrame, name: str, fact: str) -> Any:
+    described = frame.attrs.get("columns")
+    own = described.get(name) if isinstance(described, dict) else None
+    return own.get(fact) if isinstance(own, dict) else None
+
+
 def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
+        if parts := column_fact(frame, name, "parts"):
+            raise InputError(f"'{name}' is a matrix. Name one of its columns: {listing(parts)}.")
         if name in frame.index.names:
             raise InputError(f"Unknown column '{name}': it is the index. Use data.reset_index().")
         raise InputError(unknown("column", name, frame.columns))
     series = frame[name]
     if isinstance(series, pd.DataFrame):
         raise InputError(f"The data have several columns named '{name}'. Rename all but one.")
+    if (problem := column_fact(frame, name, "problem")) and series.isna().all():
+        raise InputError(problem)
     return series if isinstance(series.dtype, np.dtype) else _plain(series)
 
 
@@ -78,7 +99,8 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
     series = get_series(frame, name)
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = list(series.cat.categories)
-        return factor_from_codes(series.cat.codes.to_numpy(), levels, bool(series.cat.ordered))
+        factor = factor_from_codes(series.cat.codes.to_numpy(), levels, bool(series.cat.ordered))
+        return replace(factor, contrast=_stored_contrast(frame, name))
     content = types.infer_dtype(series, skipna=True)
     if content == "string":
         return factor_from_text(series)
@@ -88,6 +110,10 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
         return series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", None))
     if content == "integer" and not series.hasnans and series.abs().max() < 2**63:
         return series.to_numpy(dtype=np.int64)
+    if content == "integer" and series.abs().max() >= 1e15:
+        ids = series.dropna().unique()
+        if len({level_label(float(each)) for each in ids}) < len(ids):  # they would merge
+            return factor_from_text(series.astype(object).map(str, na_action="ignore"))
     if content in _NUMBERS or series.isna().all():
         return series.to_numpy(dtype=float, na_value=np.nan)
     if content.startswith(("date", "period")):
@@ -100,6 +126,14 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
     kinds = {type(value).__name__: value for value in series.dropna()}
     examples = " and ".join(f"{value!r} ({kind})" for kind, value in kinds.items())
     raise InputError(f"Column '{name}' must hold numbers or text, but holds {examples}.")
+
+
+def _stored_contrast(frame: pd.DataFrame, name: str) -> Any:
+    contrast = column_fact(frame, name, "contrast")
+    if not isinstance(contrast, list):
+        return contrast
+    names, columns = zip(*contrast, strict=True)
+    return pd.DataFrame(np.transpose(columns), column_fact(frame, name, "levels"), list(names))
 
 
 def _dates(series: pd.Series, name: str) -> np.ndarray:

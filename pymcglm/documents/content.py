@@ -15,7 +15,7 @@ from pymcglm._errors import InputError, check_flag, check_level
 from pymcglm._quiet import held_warnings
 from pymcglm.display.table import Table
 from pymcglm.documents.document import Document, Section
-from pymcglm.documents.words import column_table, model_in_words
+from pymcglm.documents.words import column_table, columns_used, model_in_words
 from pymcglm.fit_protocol import Fit, LikelihoodFit, MomentFit, is_likelihood_fit, is_moment_fit
 from pymcglm.inference.adjust import read_adjustment
 from pymcglm.inference.anova import read_type
@@ -217,4 +217,4 @@ def _data(fit: Fit) -> Section:
     frame: pd.DataFrame = source.frame
     notes = frame.attrs.get("notes")
     origin = [" ".join(map(str, notes))] if isinstance(notes, list) else []
-    return Section("Data", origin, [column_table(frame)])
+    return Section("Data", origin, [column_table(frame, columns_used(fit))])

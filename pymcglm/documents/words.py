@@ -6,11 +6,14 @@ import pandas as pd
 from pymcglm._errors import InputError, listing
 from pymcglm.design.syntax import deparse
 from pymcglm.design.table import read_column
-from pymcglm.design.values import Factor, Logical
+from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, is_dates
 from pymcglm.display.table import Table
-from pymcglm.fit_protocol import Fit, is_likelihood_fit
+from pymcglm.fit_protocol import Fit, is_likelihood_fit, is_moment_fit
 from pymcglm.inference.wald import says_small_design
+from pymcglm.likelihood.fitted.storage import expressions_read
 from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.model.rows import needed_nodes
+from pymcglm.structures.groups import group_nodes
 
 _VARIANCES = {
     "constant": "does not change with the mean",
@@ -73,12 +76,28 @@ def _and(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def column_table(frame: pd.DataFrame) -> Table:
+def columns_used(fit: Fit) -> set[str]:
+    evaluator = fit._estimates.evaluator
+    if is_moment_fit(fit):
+        statement = fit._fitted.batched.statement
+        nodes = needed_nodes(statement.responses, evaluator, statement.weights)[0]
+        nodes = [*nodes, *group_nodes(fit._choice.cluster, evaluator)]
+    elif is_likelihood_fit(fit):
+        nodes = expressions_read(fit._statement, fit._bound, evaluator)
+    return {name for node in nodes for name in evaluator.columns(node)}
+
+
+def column_table(frame: pd.DataFrame, used: set[str]) -> Table:
+    """A report may be shared, so it shows nothing of the other columns but their names."""
     rows = [
         [str(name), *_describe(frame, name), int(column.isna().sum())]
         for name, column in frame.items()
+        if name in used
     ]
-    return Table(pd.DataFrame(rows, columns=["column", "read as", "values", "missing"]), "Columns")
+    others = [name for name in frame.columns if name not in used]
+    notes = [f"Not used: {listing(others, 30)}."] * bool(others)
+    names = ["column", "read as", "values", "missing"]
+    return Table(pd.DataFrame(rows, columns=names), "Columns", notes)
 
 
 def _describe(frame: pd.DataFrame, name: object) -> tuple[str, str]:
@@ -91,7 +110,9 @@ def _describe(frame: pd.DataFrame, name: object) -> tuple[str, str]:
         return f"{'ordered ' * value.ordered}factor, {len(levels):,} levels", listing(levels, 6)
     if isinstance(value, Logical):
         return "logical", "FALSE, TRUE"
-    numbers = np.asarray(value, dtype=float)
+    if is_dates(value) and (days := as_factor(value).levels):
+        return "date", f"{days[0]} to {days[-1]}"
+    numbers = as_numbers(value)
     if np.isnan(numbers).all():
         return "empty", ""
     return "number", f"{np.nanmin(numbers):.6g} to {np.nanmax(numbers):.6g}"

@@ -19,7 +19,15 @@ from pymcglm.design.linear import total_offset
 from pymcglm.design.matrix import Design, Term
 from pymcglm.design.nesting import CROSSED, find_nesting
 from pymcglm.design.syntax import Call, Name, Node, deparse, walk
-from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, factor_from_codes, take
+from pymcglm.design.values import (
+    Factor,
+    Logical,
+    as_factor,
+    as_numbers,
+    factor_from_codes,
+    is_dates,
+    take,
+)
 from pymcglm.inference.estimates import Estimates, MeanModel
 
 _MOST_TALLIED = 100_000
@@ -53,7 +61,8 @@ class Grid:
         self.offsets = offsets if set(at) & set(self._columns(offsets)) else ()
         for column in self._columns([*variables, *self.offsets]):
             value = take(self.evaluator.value(Name(column)), rows)
-            if isinstance(value, Factor | Logical) or column in coerced:
+            bare_dates = is_dates(value) and Name(column) in variables
+            if isinstance(value, Factor | Logical) or column in coerced or bare_dates:
                 factor = as_factor(value)
                 self.levels[column] = factor.used_levels()
                 row_codes[column] = factor.with_levels(self.levels[column]).codes

@@ -1,70 +1,62 @@
 """Decide what each column of cells holds. Whatever is in doubt is an error, never a guess."""
 
-import datetime
-import functools
+import contextlib
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from pymcglm._errors import InputError, listing, warn
-from pymcglm.design.values import collation_key, level_label
-from pymcglm.reading.cells import Cells, looks_numeric, option
-
-MISSING = frozenset(["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "#N/D"])
-_LOGICAL = {"true": True, "false": False, "verdadeiro": True, "falso": False}
-_OTHER_MARK = {".": ",", ",": "."}
-_SUMMARY = re.compile(
-    r"(grand )?(total|totals|totais|sum|soma|mean|average|média):?", re.IGNORECASE
+from pymcglm._errors import InputError
+from pymcglm.reading.cells import (
+    Column,
+    Text,
+    among,
+    has_only,
+    looks_numeric,
+    matches,
+    option,
+    without,
 )
+from pymcglm.reading.dates import read_dates
+
+NOT_CALCULATED = "#not calculated"
+_FAILED = r"#(REF!|DIV/0!|VALUE!|NAME\?|N[UÚ]M!|NULL!|SPILL!|CALC!|VALOR!|NOME\?)|Err:5\d\d"
+_TRUE, _FALSE = ["true", "verdadeiro"], ["false", "falso"]
+_OTHER = {".": ",", ",": "."}
+_SWAP = bytes.maketrans(b".,", b",.")
 # A number with something attached: 12%, R$ 1,50, <0.5, (3), 1 234, 12 kg.
-_DECORATED = re.compile(
-    r"[-+(<>=' ]*([A-Z]{0,2}[$€£¥] ?)?[-+]?\d[\d.,' \u202f]*([%$€£)-]| [^\W\d]{1,3})?"
-)
-_SAMPLE = 2000
+_DECORATED = "[-+(<>=' ]*([A-Z]{0,2}[$€£¥] ?)?[-+]?\\d[\\d.,' \u202f]*([%$€£)-]| \\pL{1,3})?"
 
 
-@functools.cache
-def _number(decimal: str, thousands: str | None) -> re.Pattern[str]:
-    whole = r"[0-9]+"
-    if thousands:
-        whole = rf"(?:[1-9][0-9]{{0,2}}(?:{re.escape(thousands)}[0-9]{{3}})+|[0-9]+)"
-    mark = re.escape(decimal)
-    return re.compile(
-        rf"[-+\u2212]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
-    )
+def number(decimal: str, thousands: str | None) -> str:
+    whole = "[0-9]+" + f"|[1-9][0-9]{{0,2}}(?:[{thousands}][0-9]{{3}})+" * bool(thousands)
+    digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
 
 
-def _reads_as(cell: str, decimal: str) -> bool:
-    return bool(_number(decimal, _OTHER_MARK[decimal]).fullmatch(cell))
+_READS_AS = {mark: re.compile(number(mark, other)).fullmatch for mark, other in _OTHER.items()}
 
 
-def find_decimal(cells: Cells, names: Iterable[str], delimiter: str | None) -> str:
+def _sample(text: Text) -> list[str]:
+    starts = range(0, len(text), max(len(text) // 5, 100))
+    return [cell for k in starts for cell in text[k : k + 100].to_pylist() if cell]
+
+
+def evident_decimal(columns: Iterable[Column]) -> str | None:
+    """The mark that most cells which can be read in only one way have."""
     votes: Counter[str] = Counter()
-    doubtful = None
-    for name in names:
-        column = cells.columns[name]
-        sample = column[:: len(column) // _SAMPLE + 1]
-        if 2 * sum(map(looks_numeric, sample)) < len(sample) - sum(c in MISSING for c in sample):
-            continue
-        for cell in (c for c in sample if isinstance(c, str) and ("," in c or "." in c)):
-            marks = [mark for mark in ".," if _reads_as(cell, mark)]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
-            elif marks and ("," in cell or delimiter == ";"):
-                doubtful = doubtful or (name, cell, column.index(cell))
-    if votes or doubtful is None:
-        return max(".,", key=votes.__getitem__)
-    name, cell, row = doubtful
-    raise InputError(
-        f"Column '{name}' has '{cell}' on {cells.place(row)}, and nothing in the file says whether "
-        f"that mark is for decimals or for thousands. Say which: {_either_mark(cell)}."
-    )
+    for sample in (_sample(column.written()) for column in columns):
+        marked = [cell for cell in sample if not cell.isdecimal()]
+        if 2 * sum(1 for cell in marked if not looks_numeric(cell)) <= len(sample):
+            readings = ([mark for mark in ".," if _READS_AS[mark](cell)] for cell in marked)
+            votes.update(marks[0] for marks in readings if len(marks) == 1)
+    return max(".,", key=votes.__getitem__) if votes else None
 
 
 def _either_mark(cell: str) -> str:
@@ -72,147 +64,149 @@ def _either_mark(cell: str) -> str:
     return f"{option('decimal', mark)}, or {option('thousands', mark)}"
 
 
+def _swapped(text: Text) -> Text:
+    """Points for commas, and commas for points."""
+    valid, bounds, letters = text.buffers()
+    own = [valid, bounds, pa.py_buffer(bytes(letters or b"").translate(_SWAP))]
+    return pa.Array.from_buffers(text.type, len(text), own, offset=text.offset)
+
+
+def _numbers(text: Text, comma: bool = False) -> np.ndarray:
+    whole = not text.null_count and has_only(text, "0", "9")
+    whole = whole and pc.max(pc.binary_length(text)).as_py() < 16
+    values, start = np.empty(len(text), np.int64 if whole else float), 0
+    for chunk in text.chunks:
+        own = (_swapped(chunk) if comma and not whole else chunk).cast(values.dtype.name)
+        values[start : (start := start + len(own))] = own.to_numpy(zero_copy_only=False)
+    return values
+
+
 @dataclass(frozen=True)
 class ColumnReader:
-    cells: Cells
-    decimal: str
-    thousands: str | None
-    missing: Collection[str]
+    """It takes columns in which a missing cell is null."""
 
-    def read(self, name: str) -> Any:
-        column = self.cells.columns[name]
-        if (plain := self._plain_numbers(column)) is not None:
-            return plain
-        distinct = [cell for cell in dict.fromkeys(column) if not self._absent(cell)]
-        if distinct and all(str(cell).casefold() in _LOGICAL for cell in distinct):
-            flags = pd.array([_LOGICAL.get(str(cell).casefold()) for cell in column], "boolean")
-            return flags if flags.isna().any() else flags.to_numpy(bool)
-        if distinct and all(isinstance(cell, datetime.date) for cell in distinct):
-            return pd.to_datetime(pd.Series([None if self._absent(c) else c for c in column]))
-        thousands = self.thousands or self._evident_thousands(distinct)
-        numbers = {c: n for c in distinct if (n := self._to_number(c, thousands)) is not None}
-        if len(numbers) == len(distinct):
-            return _narrowed(np.array([numbers.get(cell, np.nan) for cell in column]), column)
-        self._refuse_stray(
-            name, [c for c in distinct if self._to_number(c, thousands) is None], numbers
-        )
-        self._refuse_summary_row(name)
-        _warn_of_lookalikes(name, list(map(str, distinct)))
-        return self.text(name)
+    decimal: str | None = "."  # None if nothing shows it
+    given: bool = True  # by the user, rather than found
+    thousands: str | None = None
+    dates: str | None = None
+    missing: Collection[str] = ()
+    finds_dates: bool = True
 
-    def text(self, name: str) -> pd.Series:
-        return pd.Series(
-            [None if self._absent(c) else level_label(c) for c in self.cells.columns[name]]
-        )
+    def read(self, column: Column) -> Any:
+        text, written, sample = column.text, column.written(), column.text[:20].to_pylist()
+        if self.decimal == "," and written is not text:
+            text = pc.coalesce(written, _swapped(pa.concat_arrays(text.chunks)))
+        if self.thousands != "." and all(map(looks_numeric, filter(None, sample))):
+            with contextlib.suppress(pa.ArrowInvalid):  # the usual case: plain numbers
+                values = _numbers(text, self.decimal == ",")
+                if np.isfinite(values).sum() == len(text) - text.null_count:
+                    return self._finished(column, values)
+        cells = text.unique().drop_null()
+        thousands = self.thousands or self._evident_thousands(cells)
+        numeric = matches(cells, number(self.decimal or ".", thousands))
+        if numeric.false_count == 0:
+            plain = pc.replace_substring(text, thousands, "") if thousands else text
+            plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
+            return self._finished(column, _numbers(plain))
+        refuse_failed_cells(column, cells)
+        if among(pc.utf8_lower(cells), _TRUE + _FALSE).false_count == 0:
+            flags = among(pc.utf8_lower(text), _TRUE).to_numpy()
+            gaps = text.is_null().to_numpy()
+            return pd.arrays.BooleanArray(flags.copy(), gaps.copy()) if gaps.any() else flags.copy()
+        self._refuse_stray(column, text, cells, numeric)
+        if self.finds_dates and (dates := read_dates(column, cells, self.dates)) is not None:
+            return dates.array.take(pc.index_in(text, cells).fill_null(-1), allow_fill=True)
+        return column.text.to_pandas()
 
-    def _absent(self, cell: Any) -> bool:
-        return (cell if isinstance(cell, str) else level_label(cell)) in self.missing
-
-    def _plain_numbers(self, column: Sequence[Any]) -> np.ndarray | None:
-        """The usual case, without a look at each cell."""
-        try:
-            joined = "\n".join(column)
-            if re.search(rf"[^0-9eE+\n{self.decimal}-]", joined) or not set(
-                self.missing
-            ).isdisjoint(column):
-                return None
-            cells = column if self.decimal == "." else joined.replace(",", ".").split("\n")
-            return (
-                _narrowed(np.array(cells, dtype=float), column)
-                if len(cells) == len(column)
-                else None
-            )
-        except (TypeError, ValueError):
-            return None
-
-    def _evident_thousands(self, distinct: list[Any]) -> str | None:
+    def _evident_thousands(self, cells: Text) -> str | None:
         """Only a cell such as 1.234,5 or 1.234.567 shows that a column groups its digits."""
-        mark = _OTHER_MARK[self.decimal]
-        texts = (cell for cell in distinct if isinstance(cell, str) and mark in cell)
-        grouped = any(_reads_as(c, self.decimal) and not _reads_as(c, mark) for c in texts)
-        return mark if grouped else None
+        decimal, mark = self.decimal or ".", _OTHER[self.decimal or "."]
+        grouped = cells.filter(matches(cells, number(decimal, mark)))
+        return mark if matches(grouped, number(mark, decimal)).false_count else None
 
-    def _to_number(self, cell: Any, thousands: str | None) -> float | None:
-        if not isinstance(cell, str):
-            return float(cell) if looks_numeric(cell) else None
-        if not _number(self.decimal, thousands).fullmatch(cell):
-            return None
-        digits = cell.replace(thousands, "") if thousands else cell
-        return float(digits.replace(",", ".").replace("\u2212", "-"))
+    def _finished(self, column: Column, values: np.ndarray) -> Any:
+        if marks := [float(m) for m in self.missing if re.fullmatch(number(".", None), m)]:
+            values = np.where(np.isin(values, marks), np.nan, values)
+        if values.dtype == np.int64:
+            return values
+        gaps = np.isnan(values)
+        top = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
+        # Long ids would merge as floats, of which a label shows 15 digits.
+        long = top >= 2**53 or (top >= 1e15 and gaps.any() and np.nanmin(values) >= 1e15)
+        if long and pc.all(matches(column.text, r"[-+]?\d+")).as_py():
+            return without(column.text, pa.array(gaps)).to_pandas()
+        if not self.given and self.decimal != "," and not has_only(column.text, "0", "9"):
+            self._refuse_doubtful_points(column, values)
+        if top >= 2**53 or gaps.any() or (values[:100] % 1).any():
+            return values
+        return whole if ((whole := values.astype(np.int64)) == values).all() else values
 
-    def _refuse_stray(self, name: str, words: list[Any], numbers: Mapping[Any, float]) -> None:
-        column, counts = self.cells.columns[name], Counter(self.cells.columns[name])
-        marked = [w for w in words if isinstance(w, str) and any(_reads_as(w, m) for m in ".,")]
-        decorated = [word for word in words if _DECORATED.fullmatch(str(word))]
-        in_numbers, in_words = (sum(counts[cell] for cell in cells) for cells in (numbers, words))
+    def _refuse_doubtful_points(self, column: Column, values: np.ndarray) -> None:
+        """Beside 980, 1.250 may well be 1250."""
+        written, delimiter = column.written(), column.sheet.delimiter
+        if (self.decimal and delimiter == ",") or evident_decimal([column]) == ".":
+            return
+        pointed = pc.match_substring(written, ".").fill_null(False)
+        cells = written.filter(pointed).unique()
+        if not len(cells) or matches(cells, r"[-+]?[1-9]\d{0,2}\.\d{3}").false_count:
+            return
+        own, others = np.abs(values[pointed.to_numpy()]), np.abs(values[~pointed.to_numpy()])
+        others = others[~np.isnan(others)]
+        larger = len(others) and np.median(others) > 20 * np.median(own)
+        # A program that wrote 1.250 for a fraction would have written 980.000 too.
+        padded = len(others) and not (others % 1).any() and matches(cells, ".*0").true_count
+        if larger or (not self.decimal and (padded or delimiter == ";")):
+            raise _in_doubt(column, cells[0].as_py())
+
+    def _refuse_stray(self, column: Column, text: Text, cells: Text, numeric: Any) -> None:
+        numbers, words = cells.filter(numeric), cells.filter(pc.invert(numeric))
+        marked = words.filter(matches(words, f"{number('.', ',')}|{number(',', '.')}"))
+        decorated = words.filter(matches(words, _DECORATED))
+        in_numbers = pc.sum(pc.is_in(text, numbers)).as_py() if len(numbers) else 0
+        in_words = len(text) - text.null_count - in_numbers
         # A few labels such as "10 mg" are levels; many are measurements.
         measured = len(decorated) > max(12, len(words) / 2) or len(marked) > len(words) / 2
         if in_numbers < in_words and len(numbers) <= len(words) and not measured:
             return
-        word = (marked or decorated or words)[0] if measured else words[0]
-        advice = f"Correct it or, if it marks a missing value, use {option('missing', [str(word)])}"
-        if word in marked:
-            advice = (
-                f"The decimal mark seems to be '{self.decimal}'. Mend it, or use "
-                f"{_either_mark(word)}"
-            )
-        elif word in decorated:
+        word = next(each for each in (marked, decorated, words)[2 * (not measured) :] if each)[0]
+        word, name = word.as_py(), column.name
+        advice = f"Correct it or, if it marks a missing value, use {option('missing', [word])}"
+        if word in marked.to_pylist():
+            if not self.decimal:
+                raise _in_doubt(column, word)
+            advice = f"The decimal mark seems to be '{self.decimal}'. Mend it, or use "
+            advice += _either_mark(word)
+        elif word in decorated.to_pylist():
             advice = "Leave only the number in each cell"
+        elif word == text[0].as_py() and in_words == 1 and column.start:
+            advice += f". If that is its name, use {option('header', column.line(word))}"
         others = f" (and text in {in_words - 1:,} more cells)" * (in_words > 1)
         raise InputError(
-            f"Column '{name}' holds numbers, but {self.cells.place(column.index(word))} has "
-            f"'{word}'{others}. {advice}. If it is a factor, use {option('factors', [name])}."
+            f"Column '{name}' holds numbers, but {column.place(word)} has '{word}'{others}. "
+            f"{advice}. If it is a factor, use {option('factors', [name])}."
         )
 
-    def _refuse_summary_row(self, name: str) -> None:
-        column = self.cells.columns[name]
-        if _SUMMARY.fullmatch(str(column[-1])) and column.count(column[-1]) == 1:
-            raise InputError(
-                f"Column '{name}' ends in '{column[-1]}' on {self.cells.place(-1)}, which looks "
-                "like a summary. Delete that row or, if it is data, use "
-                f"{option('factors', [name])}."
-            )
+
+def _in_doubt(column: Column, cell: str) -> InputError:
+    return InputError(
+        f"Column '{column.name}' has '{cell}' on {column.place(cell)}, and nothing in it says "
+        f"whether that mark is for decimals or for thousands. Say which: {_either_mark(cell)}."
+    )
 
 
-def _warn_of_lookalikes(name: str, levels: list[str]) -> None:
-    alike: dict[str, str] = {}
-    for level in levels:
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-        if alike.setdefault(key, level) != level:
-            warn(
-                f"Column '{name}' has the levels '{alike[key]}' and '{level}', which were kept "
-                "apart. If they are one, correct the file; if not, use "
-                f"{option('factors', [name])}."
-            )
-            return
-
-
-def _narrowed(values: np.ndarray, column: Sequence[Any]) -> np.ndarray:
-    if not (np.isfinite(values).all() and (values % 1 == 0).all()):
-        return values
-    if np.abs(values).max() < 2**53:
-        return values.astype(np.int64)
-    # Long identifiers would merge as floats.
-    digits = all(isinstance(cell, str) and cell.isdecimal() for cell in column)
-    return np.array(column, dtype=object) if digits else values
-
-
-def as_factor(values: pd.Series, name: str, levels: Sequence[Any] | None) -> "pd.Categorical[Any]":
-    """In the given order; or else numbers by size, and text as R sorts it."""
-    labels = values.astype(object).map(level_label, na_action="ignore")
-    present = list(labels.dropna().unique())
-    if levels is not None:
-        order = list(dict.fromkeys(map(level_label, levels)))
-        if others := [level for level in present if level not in order]:
-            raise InputError(
-                f"Column '{name}' also holds {listing(others)}. Add that to its levels."
-            )
-    elif isinstance(values.dtype, pd.CategoricalDtype):
-        return pd.Categorical(values)
-    elif all(_number(".", None).fullmatch(level.replace(",", ".")) for level in present):
-        order = sorted(
-            present, key=lambda level: float(level.replace(",", ".").replace("\u2212", "-"))
-        )
-    else:
-        order = sorted(present, key=collation_key)
-    return pd.Categorical(labels, order)
+def refuse_failed_cells(column: Column, cells: Text) -> None:
+    """Those in which a spreadsheet's formula gave no value."""
+    if not (failed := cells.filter(matches(cells, f"{_FAILED}|{NOT_CALCULATED}"))):
+        return
+    cell, letters, rest = failed[0].as_py(), "", column.position + 1
+    while rest:
+        rest, letter = divmod(rest - 1, 26)
+        letters = chr(65 + letter) + letters
+    where = f"cell {letters}{column.line(cell)}" if column.sheet.numbers else column.place(cell)
+    raise InputError(
+        f"In column '{column.name}', {where} has a formula that was never calculated. Open the "
+        "workbook in a spreadsheet program, recalculate it, and save it."
+        if cell == NOT_CALCULATED
+        else f"In column '{column.name}', {where} has the error {cell}. Mend its formula or, if "
+        f"the value is missing, use {option('missing', [cell])}."
+    )

@@ -1,132 +1,172 @@
-"""Text files: their encoding, their delimiter, and their cells."""
+"""Text files: their delimiter, and their cells."""
 
-import codecs
+import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from pymcglm._errors import InputError
-from pymcglm.reading.cells import Sheet, looks_numeric, option
+from pymcglm.reading.cells import TOP, Sheet, Text, has_only, looks_numeric, matches
+from pymcglm.reading.encodings import decoded
+from pymcglm.reading.packed import check_cells
 
 # In order of preference: a comma may be a decimal mark, and a space part of a name.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SPELT = {"tab": "\t", "\\t": "\t", "space": " "}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "UTF-32"),
-    (codecs.BOM_UTF32_BE, "UTF-32"),
-    (codecs.BOM_UTF16_LE, "UTF-16"),
-    (codecs.BOM_UTF16_BE, "UTF-16"),
-    (codecs.BOM_UTF8, "UTF-8"),
-]
+# As read.table splits a line: a comment, a quoted cell, a bare cell, or a quote left open.
+_SPACED = re.compile(
+    r"""(?:^#[A-Za-z]+[ :]|#(?![^\s#])).*|"((?:\\"(?=.*")|""|[^"])*)"(?!\S)"""
+    r"""|'([^'\n]*)'(?!\S)|([^\s"]\S*)|(")"""
+)
 
 
 def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) -> Sheet:
-    text, encoding = decoded(content, encoding)
-    if hint := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):  # Excel's
-        text, delimiter = text[hint.end() :], delimiter or hint[1]
-    delimiter = _find_delimiter(text) if delimiter is None else _SPELT.get(delimiter, delimiter)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
-    numbered = list(_rows(text, delimiter, strict=True))
-    last_line = text.rstrip().rpartition("\n")[2]
+    if encoding or not content.isascii() or b"\0" in content or content.endswith(b"\x1a"):
+        text, encoding = decoded(content, encoding)
+        content = text.encode(errors="replace")
+        del text
+    if hint := re.match(rb'"?sep=([ -~\t])"?[^\r\n\w]*(?=[\r\n])', content):  # Excel's
+        content, delimiter = content[hint.end() :], delimiter or hint[1].decode()
+    if re.match(rb"\s*<(\?xml|!doctype|html|table)", content, re.IGNORECASE):
+        raise InputError("It is a web page or XML. Open it in a spreadsheet, and save it as CSV.")
+    mark = _find_delimiter(content) if delimiter is None else _SPELT.get(delimiter, delimiter)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise InputError(f"The delimiter must be one character, or 'tab', not {mark!r}.")
+    name = _DELIMITERS.get(mark, repr(mark))
     return Sheet(
-        [row for _, row in numbered],
-        [line for line, _ in numbered],
+        _columns(content, mark),
+        lambda: (line for line, _ in _rows(content, mark)),
         "line",
-        [f"Read as {encoding} text, separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."],
-        delimiter,
-        last_line.startswith('"'),
+        [f"Read as {encoding or 'UTF-8'} text, separated by {name}."],
+        mark,
+        re.split(rb"[\r\n]", content[-100_000:].rstrip())[-1].startswith(b'"'),
     )
 
 
-def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and its encoding."""
-    encoding = encoding or _find_encoding(content)
-    return _decode(content, encoding), encoding
+def _columns(content: bytes, delimiter: str) -> list[Text]:
+    """The top may hold titles. Arrow reads the rest if that is regular, and `csv` if it is not."""
+    rows = _rows(content, delimiter)
+    if not (top := list(itertools.islice(rows, TOP))):
+        return []
+    if len(content) > 50_000_000:  # a smaller file is within the limits
+        check_cells(content.count(b"\n") or content.count(b"\r"), len(top[-1][1]))
+    if len(top) == TOP and (rest := _by_arrow(content, delimiter, top[-1][0], len(top[-1][1]))):
+        return _stacked([_batch(top[:-1]), rest])
+    batches = iter(lambda: list(itertools.islice(rows, 10_000)), [])
+    return _stacked(map(_batch, itertools.chain([top], batches)))
 
 
-def _find_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    even, odd = (content[k:4000:2].count(0) for k in (0, 1))
-    if max(even, odd) > 0.3 * len(content[:4000]):
-        return "UTF-16-LE" if odd > even else "UTF-16-BE"
+def _batch(rows: list[tuple[int, list[str]]]) -> list[Text]:
+    cells = itertools.zip_longest(*(row for _, row in rows))
+    return [pa.chunked_array([column], pa.string()) for column in cells]
+
+
+def _stacked(batches: Iterable[list[Text]]) -> list[Text]:
+    parts = list(batches)
+    check_cells(sum(len(part[0]) for part in parts), width := max(map(len, parts)))
+    for part in parts:
+        part += [pa.chunked_array([pa.nulls(len(part[0]), pa.string())])] * (width - len(part))
+    chunks = ([chunk for part in parts for chunk in part[k].chunks] for k in range(width))
+    return [pa.chunked_array(own, pa.string()) for own in chunks]
+
+
+def _by_arrow(content: bytes, delimiter: str, line: int, width: int) -> list[Text] | None:
+    ends = re.finditer(rb"\r\n?|\n", content)
+    rest = pa.py_buffer(content)[next(itertools.islice(ends, line - 2, None)).end() :]
+    mark, quotes = f"\\x{{{ord(delimiter):x}}}", b'"' in content
+    cell = rf'"(?:[^"]|"")*"|[^"{mark}\r\n]*'
+    if delimiter == " ":
+        cell = r"""\"[^"\\]*"|[^"'#\s]\S*"""
+    if quotes or delimiter == " ":  # Arrow would let a quote that is left open swallow rows
+        bounds = pa.py_buffer(np.array([0, rest.size], np.int64))
+        whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, bounds, rest])
+        if not matches(whole, rf"(?:{cell})(?:(?:{mark}|[\r\n]+)(?:{cell}))*[\r\n]*")[0].as_py():
+            return None
+    names = list(map(str, range(width)))
     try:
-        content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        # Two encodings would split one level into two.
-        if re.search(rb"[\xc2\xc3][\x80-\xbf]", content):
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"It is partly UTF-8, but line {line} is not. Save it again in one encoding, or "
-                f"use {option('encoding', 'cp1252')}."
-            ) from None
-        return "Windows-1252"
-    return "UTF-8"
+        columns = pa.csv.read_csv(
+            pa.BufferReader(rest),
+            pa.csv.ReadOptions(use_threads=False, column_names=names),
+            pa.csv.ParseOptions(delimiter=delimiter, newlines_in_values=quotes),
+            pa.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        ).columns
+    except ValueError:  # rows of unequal length, or a delimiter that is not ASCII
+        return None
+    columns = [c if has_only(c, "!", "~") else pc.utf8_trim_whitespace(c) for c in columns]
+    if any(pc.min(pc.binary_length(column)).as_py() for column in columns):
+        return columns
+    filled = functools.reduce(pc.or_, (pc.binary_length(c).cast(pa.bool_()) for c in columns))
+    return [column.filter(filled) for column in columns]
 
 
-def _decode(content: bytes, encoding: str) -> str:
+def _rows(content: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Those that are not blank, and the line on which each starts."""
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", "replace")
+    padded = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+    unpadded = (padded.sub('"', line) if '" ' in line else line for line in lines)
+    reader, line = csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True, strict=True), 1
+    rows = _spaced(lines) if delimiter == " " else ((reader.line_num, row) for row in reader)
     try:
-        text = content.decode(encoding)
-    except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Line {line} is not {encoding} text. Name its encoding, as in "
-            f"{option('encoding', 'cp850')}."
-        ) from None
-    text = text.rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError("It is not text, nor a workbook, Parquet or R data. Save it as CSV.")
-    if text.isascii():
-        return text
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text).replace("\xa0", " "))
-
-
-def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    if delimiter != " ":  # a padded cell may have spaces after its closing quote
-        text = (
-            re.sub(rf'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text) if '" ' in text else text
-        )
-    lines = io.StringIO(text, newline=None)
-    source = (line.strip(" \n") + "\n" for line in lines) if delimiter == " " else lines
-    reader, line = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
-    try:
-        for row in reader:
+        for last, row in rows:
             if any(cells := list(map(str.strip, row))):
                 yield line, cells
-            line = reader.line_num + 1
+            line = last + 1
     except csv.Error as error:
-        if strict:
-            raise InputError(
-                f"From line {line}, the quotes do not pair up ({error}). Inside quotes, write a "
-                'quote twice: "5"" pot".'
-            ) from None
+        raise InputError(
+            f"From line {line}, the quotes do not pair up ({error}). Inside quotes, write a "
+            'quote twice: "5"" pot".'
+        ) from None
 
 
-def _find_delimiter(text: str) -> str:
+def _spaced(lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
+    text = ""
+    for number, line in enumerate(lines, start=1):
+        found = list(_SPACED.finditer(text := text + line))
+        if not any(each[4] for each in found):
+            cells = (each[each.lastindex] for each in found if each.lastindex)
+            yield number, [cell.replace('\\"', '"').replace('""', '"') for cell in cells]
+            text = ""
+        elif text.count("\n") > TOP:
+            break
+    if text:
+        raise csv.Error("one is left open")
+
+
+def _find_delimiter(content: bytes) -> str:
     """The one that gives the most rows of one width, a row of names among them."""
+    top: dict[str, list[list[str]]] = {delimiter: [] for delimiter in _DELIMITERS}
+    for delimiter, rows in top.items():
+        # Quotes that do not pair up count against a delimiter.
+        with contextlib.suppress(InputError):
+            for _, row in itertools.islice(_rows(content[:2_000_000], delimiter), TOP):
+                rows.append(row)
 
     def score(delimiter: str) -> tuple[bool, int]:
-        rows = [row for _, row in itertools.islice(_rows(text[:1_000_000], delimiter, False), 200)]
+        rows = top[delimiter]
         width, count = Counter(map(len, rows[::-1])).most_common(1)[0] if rows else (0, 0)
         # One name fewer is R's way, but a lone name with two cells below is a decimal comma.
         widths = [width, width - 1] if width > 2 or delimiter != "," else [width]
         named = any(len(row) in widths and not any(map(looks_numeric, row)) for row in rows)
         return (named, count) if width > 1 else (False, 0)
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    spaces = scores.pop(" ")
-    best = max(scores, key=scores.__getitem__)
-    if scores[best][0]:
-        return best
-    if spaces[0] and re.search(r"[\d\"] +[-\d\"]", text[:100_000]):
-        return " "
-    lone = best == "," and re.match(r"\s*[^,\r\n]*[\r\n]+\s*-?\d+(,\d+)?\s*[\r\n]", text)
-    return best if scores[best][1] and not lone else ";"
+    best = max("\t;|,", key=score)
+    (named, count), spaces, spaced = score(best), score(" "), top[" "]
+    if spaces[0] and (any(map(looks_numeric, spaced[-1])) or content.startswith(b'"')):
+        # Numbers side by side in what would be one cell, or decimal commas, speak for spaces.
+        parts = [cell.split() for row in top[best][1:] for cell in row if " " in cell]
+        crowded = best == "\t" and any(all(map(looks_numeric, each)) for each in parts)
+        rival = any(best in cell and not looks_numeric(cell) for row in spaced for cell in row)
+        uneven = count < len(top[best]) - (best == "\t" and b"  " not in content[:1000])
+        if not named or (not rival and spaces[1] >= count and (crowded or uneven)):
+            return " "
+    lone = best == "," and re.match(rb"\s*[^,\r\n]*[\r\n]+\s*-?\d+(,\d+)?\s*[\r\n]", content)
+    return best if named or (count and not lone) else ";"

@@ -1,13 +1,18 @@
-"""Excel workbooks."""
+"""Workbooks: xlsx, xls and ods. Calamine gives their values."""
 
+import datetime
 import io
-import unicodedata
+import re
+import zipfile
 from collections.abc import Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from pymcglm._errors import InputError, listing, unknown
-from pymcglm._quiet import quiet_reader
-from pymcglm.reading.cells import Sheet, option
+from pymcglm.reading.cells import TOP, Sheet, looks_numeric, option
+from pymcglm.reading.encodings import plain
+from pymcglm.reading.workbook_marks import Marks, of_ods, of_xls, of_xlsx
 
 
 def choose(names: Sequence[str], given: str | None, what: str) -> str:
@@ -25,44 +30,69 @@ def choose(names: Sequence[str], given: str | None, what: str) -> str:
 
 
 def read_workbook(content: bytes, name: str | None) -> Sheet:
-    from openpyxl import load_workbook
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with quiet_reader():  # about styles and extensions
-        book = load_workbook(io.BytesIO(content), data_only=True)
-        formulas = load_workbook(io.BytesIO(content), read_only=True)
-    filled = [
-        s.title for s in book.worksheets if any(c is not None for row in s.values for c in row)
-    ]
-    name = choose(filled, name, "sheet")
-    page = book[name]
-    rows = [[_cell(value) for value in row] for row in page.values]
-    for cell in (
-        cell for row in formulas[name].iter_rows() for cell in row if cell.data_type == "f"
-    ):
-        saved = page[cell.coordinate]
-        if saved.value is None and saved.data_type == "n":
-            raise InputError(
-                f"Cell {cell.coordinate} has a formula that was never calculated. Open the "
-                "workbook "
-                "in a spreadsheet program, and save it."
-            )
-    notes = [f"Read from the sheet '{name}'."]
-    tall = [
-        span
-        for span in page.merged_cells.ranges
-        if span.max_row > span.min_row and span.min_col == span.max_col
-    ]
-    for span in tall:
-        for row in rows[span.min_row : span.max_row]:
-            row[span.min_col - 1] = rows[span.min_row - 1][span.min_col - 1]
-    notes += ["A cell merged over several rows gave its value to each."] * bool(tall)
-    kept = [k for k, row in enumerate(rows) if any(cell != "" for cell in row)]
-    return Sheet([rows[k] for k in kept], [k + 1 for k in kept], "row", notes)
+    sheets = _sheets(content, name)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    filled = [each for each in book.sheets_metadata if sheets.get(each.name, Marks()).filled]
+    shown = [each for each in filled if each.visible == SheetVisibleEnum.Visible and not name]
+    names, notes = [each.name for each in shown or filled], []
+    if name is None and len(names) > 1:  # a sheet of text alone, beside a table, describes it
+        tops = {each: book.get_sheet_by_name(each).to_python(nrows=TOP) for each in names}
+        tables = [n for n in names if any(looks_numeric(str(c)) for row in tops[n] for c in row)]
+        if len(tables) == 1:
+            names, notes = tables, ["No other sheet holds numbers."]
+    name = choose(names, name, "sheet")
+    page, marks, tall = book.get_sheet_by_name(name), sheets[name], False
+    grid = dict(enumerate(page.to_python(skip_empty_area=False)))
+    for (row, column), value in marks.cells.items():
+        cells = grid.setdefault(row, [])
+        cells += [""] * (column + 1 - len(cells))
+        cells[column] = value
+    for (top, left), (bottom, right) in marks.merged or page.merged_cell_ranges or ():
+        if bottom > top and left == right and left < len(grid.get(top, ())):
+            tall = True
+            for row in range(top + 1, min(bottom + 1, len(grid))):
+                grid[row][left] = grid[top][left]
+    notes += ["A cell merged over several rows gave its value to each."] * tall
+    texts = {k + 1: list(map(_text, row)) for k, row in grid.items() if row.count("") < len(row)}
+    lines = sorted(line for line, row in texts.items() if any(row))
+    if hidden := [line for line in lines if line - 1 in marks.hidden]:
+        notes.append(f"{len(hidden):,} hidden rows were read too; the first is row {hidden[0]}.")
+    width = max((len(texts[line]) for line in lines), default=0)
+    padded = (texts[line] + [""] * (width - len(texts[line])) for line in lines)
+    kinds = ([type(c) in (int, float) for c in grid[line - 1]] + [False] * width for line in lines)
+    return Sheet(
+        [pa.chunked_array([column], pa.string()) for column in zip(*padded, strict=True)],
+        lambda: lines,
+        "row",
+        [f"Read from the sheet '{name}'.", *notes],
+        numbers=[pa.array(column) for column in zip(*kinds, strict=False)],
+    )
 
 
-def _cell(value: Any) -> Any:
+def _sheets(content: bytes, name: str | None) -> dict[str, Marks]:
+    if not content.startswith(b"PK"):
+        if "EncryptedPackage".encode("utf-16-le") in content:
+            raise InputError("It is protected by a password. Save a copy without one.")
+        return of_xls(content)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    names = archive.namelist()
+    if "content.xml" in names:
+        return of_ods(archive)
+    if any(re.fullmatch(r"xl.workbook\.xml", each, re.IGNORECASE) for each in names):
+        return of_xlsx(archive, name)
+    raise InputError(
+        f"It is an archive of {listing(names, 4)}, and no xlsx, xls or ods workbook. Unpack it, or "
+        "save it as xlsx."
+    )
+
+
+def _text(value: Any) -> str:
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.replace("\xa0", " ")).strip()
-    if isinstance(value, bool):  # which would otherwise pass for 0 or 1
-        return str(value).upper()
-    return "" if value is None else value
+        return plain(value).strip()
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return str(value).upper() if isinstance(value, bool) else str(value)

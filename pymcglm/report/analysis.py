@@ -1,5 +1,7 @@
 """An analysis as plain data, from a TOML file or from flags. See docs/command-line.md."""
 
+import functools
+import operator
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,15 +10,18 @@ from typing import Any
 import pandas as pd
 
 import pymcglm as pm
-from pymcglm._errors import InputError, check_choice
+from pymcglm._errors import InputError, check_choice, warn
 from pymcglm._quiet import held_warnings
+from pymcglm.design.syntax import Name, deparse
+from pymcglm.design.table import column_fact
 from pymcglm.display.table import Table
 from pymcglm.documents.content import Options
 from pymcglm.documents.document import Document
 from pymcglm.documents.writing import check_destination, write_report
-from pymcglm.reading.delimited import decoded
-from pymcglm.reading.table import read_table, with_factors
+from pymcglm.reading.encodings import decoded
+from pymcglm.reading.table import Reading, Uses, with_factors
 from pymcglm.report.objects import CLASSES, checked_call, naming_wrong_types, read_object
+from pymcglm.report.uses import uses_of
 
 Fit = pm.McGLMResult | pm.LikelihoodResult
 FORMAT = 1
@@ -78,19 +83,22 @@ def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | Non
         matrices = {
             name: _matrix(each, folder) for name, each in analysis.get("matrices", {}).items()
         }
-        study = _Study(_data(analysis["data"], folder), matrices, analysis["model"], folder)
+        uses = uses_of([analysis.get(part) for part in ("model", "report", "tests")])
+        study = _Study(_data(analysis["data"], folder, uses), matrices, analysis["model"], folder)
         fit = _with_covariance(study.fit({}), *covariance)
         tables = [study.table(fit, test) for test in analysis.get("tests", [])]
     with naming_wrong_types(Options, "[report]", settings):
         return write_report(fit, outputs, replace(options, tables=tables), raised)
 
 
-def _data(given: Any, folder: Path) -> pd.DataFrame:
+def _data(given: Any, folder: Path, uses: Uses) -> pd.DataFrame:
     settings = dict(given) if isinstance(given, dict) else {"file": given}
     if not isinstance(file := settings.pop("file", None), str):
         raise InputError('Name the data, as in file = "trial.csv".')
     if not file.startswith("example:"):
-        return checked_call(read_table, "[data]", folder / Path(file).expanduser(), **settings)
+        reading = checked_call(Reading, "[data]", **settings)
+        with naming_wrong_types(Reading, "[data]", settings):
+            return reading.table(folder / Path(file).expanduser(), uses)
     name, factors = file.removeprefix("example:"), settings.pop("factors", [])
     if settings:
         raise InputError(f"An example needs no '{next(iter(settings))}'. Leave it out.")
@@ -104,7 +112,7 @@ def _matrix(given: Any, folder: Path) -> Any:
     if not isinstance(given, str | dict):
         return given
     if not str(given).endswith(".mtx"):
-        return _data(given, folder).to_numpy()
+        return _data(given, folder, {".": ["value"]}).to_numpy()
     from scipy.io import mmread
 
     try:
@@ -132,10 +140,24 @@ class _Study:
         objects = set(CLASSES)
         if settings.get("kind", self.model.get("kind", "mcglm")) == "mcglm":
             objects.remove("family")  # a GLM's, which mcglm reads itself
-        return {
+        made = {
             key: read_object(key, value, self.matrices) if key in objects else value
             for key, value in settings.items()
         }
+        if "structure" in made:
+            terms = map(self.in_occasions, made["structure"]._summands())
+            made["structure"] = functools.reduce(operator.add, terms)
+        return made
+
+    def in_occasions(self, term: Any) -> Any:
+        """A lag of a day can mean only one occasion, if the dates are never so close."""
+        dates = self.data.get(str(term.time)) if isinstance(term, pm.MovingAverage) else None
+        if dates is None or dates.dtype.kind != "M" or not isinstance(term.order, int):
+            return term
+        if not dates.drop_duplicates().sort_values().diff().dt.days.min() > term.order:
+            return term
+        warn(f"{term!r} counts in the occasions of '{term.time}', rather than in days.")
+        return pm.MovingAverage(term.group, f"factor({deparse(Name(term.time))})", term.order)
 
     def fit(self, changes: dict[str, Any]) -> Fit:
         settings = self.with_objects(self.model | changes)
@@ -154,6 +176,12 @@ class _Study:
             ]
         return checked_call(getattr(pm, kind), "[model]", first, self.data, **settings)
 
+    def uses_of_new_data(self) -> Uses:
+        """A factor's levels are matched as they were typed, if the fitted ones were."""
+        typed = (name for name in self.data if column_fact(self.data, str(name), "typed"))
+        values = {name: ["value"] for name in uses_of(self.model)}
+        return values | {str(name): ["typed"] for name in typed}
+
     def table(self, fit: Fit, test: dict[str, Any]) -> Table:
         settings = dict(test)
         method, title = settings.pop("method", None), settings.pop("title", None)
@@ -166,7 +194,7 @@ class _Study:
             settings["new_data"] = (
                 given
                 if isinstance(given, dict) and "file" not in given
-                else _data(given, self.folder)
+                else _data(given, self.folder, self.uses_of_new_data())
             )
         if method == "score_test" and "structure" in settings:
             settings["add"] = read_object("structure", settings.pop("structure"), self.matrices)

@@ -29,9 +29,10 @@ _FOR_EACH_FORMULA = {
 }
 _READING = {
     "sheet": "of a workbook, or the data frame in an .RData file",
-    "delimiter": "one character, or tab",
+    "delimiter": "one character, tab, or space (any run of spaces and tabs)",
     "decimal": ". or ,",
     "thousands": "the mark that groups digits",
+    "dates": "dmy, mdy or ymd: the order in a date such as 01/02/24",
     "encoding": "such as utf-8 or cp1252",
 }
 
@@ -62,7 +63,10 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "data",
         metavar="DATA",
-        help="CSV, TSV, xlsx, Parquet, .rds or .RData; example:NAME; or an analysis in .toml",
+        help=(
+            "CSV or other text, xlsx, xls, ods, Parquet, .rds, .RData, .sav, .dta or .sas7bdat; "
+            "example:NAME; or an analysis in .toml"
+        ),
     )
     report.add_argument(
         "-f",
@@ -125,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
         "--factor",
         action="append",
         metavar="COLUMN",
-        help="read it as a factor, though it has numbers",
+        help="read it as a factor, though it has numbers or dates",
     )
     add(
         "--missing",

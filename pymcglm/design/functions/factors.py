@@ -73,6 +73,8 @@ def factor_by_label(
     ordered: Value | None = None,
 ) -> Factor:
     factor = as_factor(x)
+    if not isinstance(factor.contrast, str):  # as in R, which stores a matrix with a column
+        factor = replace(factor, contrast=None)
     if levels is None:
         factor = remember_levels(state, factor.with_levels(factor.used_levels()))
     else:

@@ -14,6 +14,7 @@ from pymcglm._errors import InputError, listing, unknown, warn
 from pymcglm.design.contrasts import Contrasts, coding
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
+from pymcglm.design.functions.named import given_label, names_its_columns
 from pymcglm.design.syntax import Name, Node, deparse
 from pymcglm.design.table import column_fact
 from pymcglm.design.values import Basis, Factor, Logical, Value, as_factor, as_numbers, is_dates
@@ -32,6 +33,10 @@ class Variable:
     levels: tuple[str, ...] | None = None
     contrast: object = None
     spans_constant: bool = False  # as a factor's indicators do
+
+    @property
+    def stem(self) -> str:
+        return "" if names_its_columns(self.node) else self.label
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Design:
         names = []
         for term in self.terms:
             parts = [
-                [variable.label + suffix for suffix in _suffixes(variable, reduced)]
+                [variable.stem + suffix for suffix in _suffixes(variable, reduced)]
                 for variable, reduced in zip(term.variables, term.by_contrasts, strict=True)
             ]
             # The first variable varies fastest.
@@ -177,13 +182,13 @@ def check_contrast_names(contrasts: Contrasts, designs: list[Design]) -> None:
 
 
 def _plain_label(node: Node) -> str:
-    return node.name if isinstance(node, Name) else deparse(node)
+    return node.name if isinstance(node, Name) else given_label(node) or deparse(node)
 
 
 def _learn_variable(node: Node, evaluator: Evaluator, rows: Ints, contrasts: Contrasts) -> Variable:
-    value, label = evaluator.finite(node, rows), deparse(node)
+    value, label = evaluator.finite(node, rows), given_label(node) or deparse(node)
     if isinstance(value, Basis):
-        suffixes = value.suffixes if len(value.suffixes) > 1 else ("",)
+        suffixes = value.suffixes if len(value.suffixes) > 1 or names_its_columns(node) else ("",)
         return Variable(node, label, suffixes, spans_constant=bool(value.spans_constant))
     if is_dates(value) and column_fact(evaluator.frame, _plain_label(node), "spelt_dates"):
         value = as_factor(value)  # as text is

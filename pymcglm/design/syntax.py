@@ -172,8 +172,7 @@ class _Parser:
             number = float(value.rstrip("L"))
             return Constant(number, format_number(number) + "L" * value.endswith("L"))
         if kind == "string":
-            string = _unescape(value[1:-1])
-            return Constant(string, _quote(string, '"'))
+            return text_constant(_unescape(value[1:-1]))
         if kind == "quoted":
             return Name(_unescape(value))
         if kind == "name":
@@ -199,6 +198,10 @@ class _Parser:
             else:
                 args.append(self.expression(0, depth))
         return Call(function, tuple(args), tuple(keywords))
+
+
+def text_constant(text: str) -> Constant:
+    return Constant(text, _quote(text, '"'))
 
 
 def _unescape(text: str) -> str:

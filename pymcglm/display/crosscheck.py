@@ -11,5 +11,6 @@ class Crosscheck(Table):
     @property
     def passed(self) -> bool:
         """Whether R's estimates were compared, and every difference is a known one."""
-        compared = self.frame["quantity"].str.startswith("estimate").any()
+        estimates = self.frame["verdict"][self.frame["quantity"].str.startswith("estimate")]
+        compared = len(estimates) and not estimates.str.startswith("not run").any()
         return bool(compared and (self.frame["verdict"] != FAILS).all())

@@ -1,4 +1,5 @@
 from .accessors import coef as coef
+from .accessors import coefficients as coefficients
 from .accessors import confint as confint
 from .accessors import fitted as fitted
 from .accessors import residuals as residuals
@@ -28,8 +29,14 @@ from .criteria import pAIC as pAIC
 from .criteria import pBIC as pBIC
 from .criteria import pKLIC as pKLIC
 from .criteria import plogLik as plogLik
+from .fit_fields import chol as chol
+from .fit_fields import fields as fields
 from .fitting import mc_initial_values as mc_initial_values
 from .fitting import mcglm as mcglm
+from .model_functions import mc_link_function as mc_link_function
+from .model_functions import mc_matrix_linear_predictor as mc_matrix_linear_predictor
+from .model_functions import mc_variance_function as mc_variance_function
+from .porting.refit import read_fit as read_fit
 from .tables import anova as anova
 from .tables import mc_anova_disp as mc_anova_disp
 from .tables import mc_anova_dispersion as mc_anova_dispersion

@@ -85,6 +85,9 @@ def coef(
     return frame[wanted].drop(columns=[] if std_error else "Std.error")
 
 
+coefficients = coef
+
+
 @suggests_keywords
 def vcov(object: McGLMResult) -> pd.DataFrame:
     """The covariance matrix of the estimates, labelled by R's codes."""

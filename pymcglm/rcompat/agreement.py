@@ -18,6 +18,7 @@ _FOUR_DECIMALS = {
     "p-value",
     "Hotelling-Lawley",
 }
+_THREE_DECIMALS = 5e-4
 _ROUNDING = {"plogLik": 0.005, "pAIC": 0.01, "pBIC": 0.01, "pKLIC": 0.01}
 _ROUNDING |= dict.fromkeys(_FOUR_DECIMALS, 5e-5)
 
@@ -56,6 +57,12 @@ def differences(path: str, theirs: Any, ours: Any, slack: Any = 0.0) -> Iterator
         yield Difference(path, theirs, ours, 0.0 if theirs == ours else np.inf)
 
 
+def rounding_of(function: str, column: str) -> float:
+    """Half the last digit that R keeps in a column of a function's table."""
+    rounded = _ROUNDING.get(column, 0.0)
+    return rounded and rounded + _THREE_DECIMALS * (function == "mc_manova_disp")
+
+
 def slack_for(key: str, results: dict[str, Any], our_errors: Any) -> Any:
     """The absolute allowance of one of R's results, on the scale of its standard errors."""
     errors = np.array(results.get("std_errors", our_errors), dtype=float)
@@ -65,5 +72,5 @@ def slack_for(key: str, results: dict[str, Any], our_errors: Any) -> Any:
         scale = np.sqrt(np.abs(np.diag(np.array(results[key], dtype=float))))
         return RELATIVE * np.outer(scale, scale)
     if key == "mc_manova_disp":
-        return 5e-4  # R rounds this table to three decimals
+        return _THREE_DECIMALS
     return RELATIVE if key.endswith("residuals_head") else 0.0

@@ -23,8 +23,9 @@ class MissingR(ImportError):
 def _interface() -> Any:
     if importlib.util.find_spec("rpy2") is None:
         raise MissingR(
-            "This needs R and rpy2. Install R, then run: pip install 'pymcglm[r]'. With an older "
-            "R, such as 4.2, also run: pip install 'rpy2==3.5.17'."
+            "This needs R and rpy2. Install R, then run: pip install 'pymcglm[r]'. rpy2 3.6 and "
+            "mcglm 0.9.0 need R 4.5. With an older R, use mcglm 0.8.0, and also run: "
+            "pip install 'rpy2==3.5.17'."
         )
     library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
@@ -34,7 +35,7 @@ def _interface() -> Any:
     except Exception as error:  # rpy2 raises many kinds, by version and platform
         raise MissingR(
             f"rpy2 could not start R ({error}). Install R and put it on the PATH, or set R_HOME. "
-            "rpy2 3.6 does not load on older versions of R, such as 4.2: there, run "
+            "rpy2 3.6 needs R 4.5. With an older R, run "
             "pip install 'rpy2==3.5.17'."
         ) from None
     finally:
@@ -70,7 +71,8 @@ class RSession:
         if not (version := self.version(package)):
             raise MissingR(
                 f"The R package {package} is not installed. In R, run "
-                f'install.packages("{package}").'
+                f'install.packages("{package}"). mcglm 0.9.0 needs R 4.5; for an older R, install '
+                "0.8.0 from CRAN's archive."
             )
         return version
 

@@ -21,6 +21,7 @@ from pymcglm.design.matrix import learn_design
 from pymcglm.design.syntax import Name
 from pymcglm.design.table import as_frame, get_series, read_column
 from pymcglm.design.values import Factor, as_factor, level_label
+from pymcglm.rcompat.dollars import with_dollars_read
 from pymcglm.rcompat.matrix_lists import Matrices, flattened
 from pymcglm.structures.base import Structure
 from pymcglm.structures.grouped import Heteroscedastic, Identity
@@ -63,7 +64,8 @@ def mc_id(data: Any) -> Matrices:
 @suggests_keywords
 def mc_mixed(formula: str, data: Any) -> Matrices:
     """X X' for each term of a formula such as '~ 0 + subject/x', then each pair's cross product."""
-    evaluator = Evaluator(as_frame(data))
+    (formula,), frame = with_dollars_read([formula], data)
+    evaluator = Evaluator(as_frame(frame))
     predictor = expand(right_side(formula))
     rows = evaluator.complete_rows(predictor.variables)
     design = learn_design(predictor, evaluator, rows)
@@ -139,6 +141,7 @@ def mc_ns(id: str, data: Any, group: str | None = None, marca: Any = None) -> Ma
 def mc_dglm(formula: str, id: str, data: Any) -> Matrices:
     """diag(column) for each column of a model matrix. `id` must exist, and changes nothing."""
     get_series(as_frame(data), id)
+    (formula,), data = with_dollars_read([formula], data)
     return _build(Heteroscedastic(formula), data)
 
 
@@ -159,33 +162,70 @@ def mc_twin(
     structure: str | None = None,
     data: Any = None,
 ) -> Matrices:
-    """The matrices of a twin model: ACE, ADE, AE, CE, E, full, flex or uns."""
+    """The matrices of a twin model: ACE, ADE, AE, CE, E, full, flex or uns.
+
+    `replicate` is the column of occasions, where each twin is measured several times.
+    """
     free = ["full", "flex", "uns"]
     check_choice("twin structure", structure, ["ACE", "ADE", "AE", "CE", "E", *free])
-    if replicate is not None:
+    if replicate is not None and structure not in (*free, "E"):
         raise InputError(
-            "mc_twin does not take replicate. Build the matrices for repeated measures of twins "
-            "with mc_mixed, or with scipy.sparse.kron."
+            f"R defines no {structure} model with replicate: its matrices have a row for each "
+            "pair, and cannot be fitted. Use 'uns', 'flex' or 'full', or make each occasion a "
+            "response."
         )
     evaluator = Evaluator(as_frame(data))
-    rows = evaluator.complete_rows([Name(id), Name(twin_id), Name(type)])
-    individuals = group_codes([id, twin_id], evaluator, rows)
+    within = [twin_id] if replicate is None else [twin_id, replicate]
+    rows = evaluator.complete_rows([Name(id), Name(type), *map(Name, within)])
+    individuals = group_codes([id, *within], evaluator, rows)
     repeated = rows[pd.Series(individuals).duplicated().to_numpy()]
-    evaluator.refuse(Name(twin_id), repeated, "is repeated within a pair")
-    model = Twin(id, type, "CE" if structure in free else str(structure))
-    matrices = [part.matrix.to_sparse() for part in model._components(evaluator, rows)]
+    evaluator.refuse(Name(within[-1]), repeated, "is repeated within a pair")
     if structure in free:
-        unit, between = matrices[0], matrices[1] - matrices[0]
-        dizygotic = sparse.diags_array(is_dizygotic(type, evaluator, rows).astype(float))
-        twin = as_factor(evaluator.finite(Name(twin_id), rows))
-        second = sparse.diags_array((twin.codes > twin.codes.min()).astype(float))
-        variances = {
-            "full": [second, dizygotic, second @ dizygotic],
-            "flex": [dizygotic],
-            "uns": [],
-        }
-        matrices = [unit, *variances[structure], between, dizygotic @ between]
+        matrices = _free_twin_matrices(str(structure), id, within, type, evaluator, rows)
+    elif replicate is not None:
+        matrices = [sparse.eye_array(len(rows))]
+    else:
+        parts = Twin(id, type, str(structure))._components(evaluator, rows)
+        matrices = [part.matrix.to_sparse() for part in parts]
     return _on_all_rows(matrices, rows, len(evaluator.frame))
+
+
+def _free_twin_matrices(
+    structure: str, id: str, within: list[str], type: str, evaluator: Evaluator, rows: Ints
+) -> list[Any]:
+    """The variances; a covariance for each two measurements of a pair; and those again for dz."""
+    pairs, dizygotic = group_codes(id, evaluator, rows), is_dizygotic(type, evaluator, rows)
+    first = np.unique(pairs, return_index=True)[1][pairs]
+    evaluator.refuse(
+        Name(type), rows[dizygotic != dizygotic[first]], "differs between the twins of a pair"
+    )
+    values = [evaluator.finite(Name(name), rows) for name in within]
+    twin, *times = (np.unique(as_factor(each).codes, return_inverse=True)[1] for each in values)
+    order = pd.Series(twin).groupby(pairs).rank(method="dense").to_numpy(int) - 1
+    evaluator.refuse(Name(id), rows[order > 1], "names a pair of more than two twins")
+    twin = twin if twin.max() < 2 else order  # each twin may have an id of its own
+    effects = [[twin > 0], [dizygotic]]
+    for time, value in zip(times, values[1:], strict=True):
+        levels = [time == k for k in range(1, time.max() + 1)]
+        effects.append([value] if isinstance(value, np.ndarray) else levels)
+    crossed = [
+        np.prod(columns, axis=0)
+        for degree in range(1, len(effects) + 1)
+        for term in itertools.combinations(effects, degree)
+        for columns in itertools.product(*term)
+    ]
+    variances = [np.ones(len(rows)), *{"full": crossed, "flex": [dizygotic], "uns": []}[structure]]
+    occasions = times[0].max() + 1 if times else 1
+    place = twin * occasions + (times[0] if times else 0)
+    shape = len(rows), pairs.max() + 1
+    members = [
+        sparse.csr_array(((place == k).astype(float), (np.arange(len(rows)), pairs)), shape=shape)
+        for k in range(2 * occasions)
+    ]
+    between = [a @ b.T + b @ a.T for a, b in itertools.combinations(members, 2)]
+    only_dz = sparse.diags_array(dizygotic.astype(float))
+    diagonals = [sparse.diags_array(np.asarray(each, float)) for each in variances]
+    return [*diagonals, *between, *(only_dz @ each for each in between)]
 
 
 @suggests_keywords

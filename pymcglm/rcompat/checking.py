@@ -17,6 +17,7 @@ from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.rcompat.accessors import complete_fit
 from pymcglm.rcompat.bridge import RSession, r_source
 from pymcglm.rcompat.for_r import model_for_r
+from pymcglm.rcompat.porting.judging import Judge, verdict_frame
 from pymcglm.rcompat.tables import refuse_aliases
 from pymcglm.rcompat.verdicts import Row, design_rows, note_row, result_rows
 
@@ -31,9 +32,15 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
     htmcglm's tables. For a matrix, it shows the entry that differs most. A verdict is "agrees",
     "known: ..." with the reason, "not run: ...", or "FAILS". A difference is known only if it
     goes when its cause is removed. It needs R, its package mcglm, and ``pip install 'pymcglm[r]'``.
+
+    A fit from `read_fit` is compared with the numbers that R saved, which needs no R.
     """
     if not isinstance(fit, McGLMResult):
         raise InputError("crosscheck takes a fit from mcglm(). R's mcglm has no likelihood models.")
+    if (saved := fit._fitted.batched.statement.from_r) is not None:
+        with held_warnings():
+            judge = Judge(fit.with_cov("model"), saved)
+            return _table(fit, judge.rows(), "R's saved fit", judge.notes())
     if not fit.converged:
         raise InputError(f"There is nothing to check: the fit did not converge. {fit._failure}")
     if fit._fitted.batched.statement.fixed:
@@ -60,13 +67,17 @@ def crosscheck(fit: McGLMResult) -> Crosscheck:
     notes += ["R converged only when started near our estimates."] * (answer.get("start", 1) > 1)
     if not versions["htmcglm"]:
         rows.append(note_row("htmcglm's tables", 'not run: in R, install.packages("htmcglm")'))
-    frame = pd.DataFrame(rows, columns=["quantity", "r", "ours", "difference", "verdict"])
+    return _table(fit, rows, "R", notes)
+
+
+def _table(fit: McGLMResult, rows: list[Row], against: str, notes: list[str]) -> Crosscheck:
+    frame = verdict_frame(rows)
     counts = frame["verdict"].str.split(":").str[0].value_counts()
     notes.insert(0, "Verdicts: " + ", ".join(f"{name} ({n})" for name, n in counts.items()) + ".")
     notes += ["R has no other covariance: the model-based one is compared."] * (
         fit._choice.kind != "model"
     )
-    return Crosscheck(frame, "Cross-check against R", notes)
+    return Crosscheck(frame, f"Cross-check against {against}", notes)
 
 
 def _fit_rows(fit: McGLMResult, twin: McGLMResult | None, answer: dict[str, Any]) -> list[Row]:

@@ -70,7 +70,7 @@ design_of <- function(response, everything, rows, functions) {
 }
 
 # A private copy of mcglm(), with the true derivative of the matrix exponential (Daleckii-Krein).
-with_true_expm <- function() {
+with_true_expm <- function(mcglm = mcglm::mcglm) {
   package <- asNamespace("mcglm")
   copy <- new.env(parent = package)
   for (name in ls(package)) {
@@ -80,7 +80,7 @@ with_true_expm <- function() {
     slopes <- outer(Q, Q, function(a, b) exp(b) * ifelse(a == b, 1, expm1(a - b) / (a - b)))
     Matrix::Matrix(as.matrix(UU %*% (slopes * as.matrix(inv_UU %*% dU %*% UU)) %*% inv_UU), sparse = TRUE)
   }
-  copy$mcglm
+  `environment<-`(mcglm, copy)
 }
 
 # htmcglm reads the terms from the columns' names, so give it names that it cannot misread.

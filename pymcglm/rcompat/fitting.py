@@ -29,6 +29,7 @@ from pymcglm.moments.model.variances import VARIANCES
 from pymcglm.moments.solver.attempt import Control
 from pymcglm.moments.solver.fit import fit_batched
 from pymcglm.moments.solver.independent import fit_independent, row_variance, start_powers
+from pymcglm.rcompat.dollars import with_dollars_read
 from pymcglm.rcompat.matrix_lists import flattened
 from pymcglm.structures.related import Known
 
@@ -210,6 +211,30 @@ def mcglm(
     >>> r.coef(fit)["Parameters"].tolist()
     ['beta10', 'beta11', 'beta12', 'tau11']
     """
+    arguments = link, variance, covariance, offset, Ntrial, power_fixed, data, control_initial
+    batched, search, progress = problem(
+        linear_pred, matrix_pred, *arguments, contrasts, weights, control_algorithm
+    )
+    return as_result(fit_batched(batched, search, progress, "r"))
+
+
+def problem(
+    linear_pred: Any,
+    matrix_pred: Any,
+    link: Any = None,
+    variance: Any = None,
+    covariance: Any = None,
+    offset: Any = None,
+    Ntrial: Any = None,
+    power_fixed: Any = True,
+    data: Any = None,
+    control_initial: Any = "automatic",
+    contrasts: Any = None,
+    weights: Any = None,
+    control_algorithm: Mapping[str, Any] | None = None,
+) -> tuple[BatchedModel, Control, bool | None]:
+    """What `mcglm` is to solve, how, and whether it shows its progress."""
+    linear_pred, data = _with_dollars(linear_pred, data)
     control = _CONTROL | _checked_keys(control_algorithm or {}, "control_algorithm", list(_CONTROL))
     check_choice("method", control["method"], ["chaser", "rc"])
     check_positive("tuning", control["tuning"])
@@ -226,7 +251,16 @@ def mcglm(
     search = Control(
         _start(initial, batched), control["tol"], control["max_iter"], control["tuning"]
     )
-    return as_result(fit_batched(batched, search, progress, "r"))
+    return batched, search, progress
+
+
+def _with_dollars(linear_pred: Any, data: Any) -> tuple[Any, Any]:
+    listed = _unnamed(linear_pred)
+    formulas, data = with_dollars_read(
+        list(listed) if isinstance(listed, list | tuple) else [listed], data
+    )
+    named = isinstance(linear_pred, Mapping)
+    return dict(zip(linear_pred, formulas, strict=True)) if named else formulas, data
 
 
 @suggests_keywords
@@ -246,6 +280,7 @@ def mc_initial_values(
     `mcglm` needs none: its own start is valid for more structures than these are.
     """
     arguments = link, variance, covariance, offset, Ntrial, contrasts
+    linear_pred, data = _with_dollars(linear_pred, data)
     responses = _responses(linear_pred, matrix_pred, *arguments)
     return initial_values(prepared(responses, data, None, None, True, "r").model.outcomes)
 

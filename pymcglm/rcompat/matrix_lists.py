@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 
 def flattened(given: Any) -> list[Any]:
@@ -12,6 +13,11 @@ def flattened(given: Any) -> list[Any]:
     if not isinstance(parts, list | tuple) or (len(parts) and _is_row(parts[0])):
         return [given]
     return [matrix for part in parts for matrix in flattened(part)]
+
+
+def as_sparse(matrix: Any) -> sparse.csr_array:
+    values: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+    return sparse.csr_array(values)
 
 
 def _is_row(part: Any) -> bool:

@@ -15,6 +15,7 @@ from pymcglm.rcompat.agreement import Difference, differences, slack_for
 from pymcglm.rcompat.for_r import expm_of_noncommuting
 
 Row = list[Any]
+SUBSTRINGS = "htmcglm finds interactions by substring, and agrees once the columns are renamed"
 _ESCAPE = re.compile(r"<U\+([0-9A-F]{4,8})>")
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+\d\d")
 
@@ -24,19 +25,24 @@ def note_row(quantity: str, verdict: str) -> Row:
 
 
 def _row(quantity: str, found: Difference, otherwise: str = FAILS) -> Row:
-    verdict = AGREES if found.agrees else otherwise
+    return value_row(quantity, found, AGREES if found.agrees else otherwise)
+
+
+def value_row(quantity: str, found: Difference, verdict: str) -> Row:
     if not all(isinstance(side, int | float) for side in (found.theirs, found.ours)):
         return note_row(f"{quantity}: {found.theirs} and {found.ours}", verdict)
     return [quantity, found.theirs, found.ours, found.ours - found.theirs, verdict]
 
 
-def _worst(theirs: np.ndarray, ours: np.ndarray, slack: Any) -> Difference:
+def worst(theirs: np.ndarray, ours: np.ndarray, slack: Any) -> Difference:
     slack = np.broadcast_to(slack, ours.shape) + 1e-300
-    at = np.argmax(np.abs(ours - theirs) / (1e-5 * np.abs(theirs) + slack))
+    with np.errstate(all="ignore"):
+        shares = np.abs(ours - theirs) / (1e-5 * np.abs(theirs) + slack)
+    at = np.argmax(np.where(np.isnan(ours) & np.isnan(theirs), 0, shares))
     return next(differences("", float(theirs.flat[at]), float(ours.flat[at]), slack.flat[at]))
 
 
-def _in_full(names: list[str]) -> list[str]:
+def in_full(names: list[str]) -> list[str]:
     """Without what only R's printing decides: exponents, spacing, and its locale's escapes."""
     spelt = (_EXPONENT.sub(lambda number: f"{float(number[0]):.0f}", name) for name in names)
     spelt = (_ESCAPE.sub(lambda code: chr(int(code[1], 16)), name) for name in spelt)
@@ -46,14 +52,14 @@ def _in_full(names: list[str]) -> list[str]:
 def design_rows(model: BoundModel, designs: list[dict[str, Any]]) -> Iterator[Row]:
     for outcome, theirs in zip(model.outcomes, designs, strict=True):
         label, names = f"design of {outcome.name}", outcome.mean.names
-        alike = _in_full(theirs["names"]) == _in_full(names)
+        alike = in_full(theirs["names"]) == in_full(names)
         if theirs["names"] != names:
             verdict = "known: R prints the same names otherwise" if alike else FAILS
             yield note_row(f"{label}: R's columns are {', '.join(theirs['names'])}", verdict)
         if alike:
             ours = outcome.mean.design.matrix(model.evaluator, model.rows)
             matrix = np.reshape(theirs["values"], ours.shape, order="F")
-            yield _row(label, _worst(matrix, ours, 1e-10 * np.abs(ours).max(axis=0)))
+            yield _row(label, worst(matrix, ours, 1e-10 * np.abs(ours).max(axis=0)))
 
 
 def records(tables: Any) -> Any:
@@ -79,7 +85,7 @@ def _compared(fit: McGLMResult, key: str, theirs: Any, errors: pd.Series) -> dic
     if key == "fitted":
         ours = fit.fittedvalues.to_numpy().T
         scale = np.abs(ours).max(axis=1, keepdims=True)
-        return {"fitted values": _worst(np.reshape(theirs, ours.shape), ours, 1e-7 * scale)}
+        return {"fitted values": worst(np.reshape(theirs, ours.shape), ours, 1e-7 * scale)}
     found = differences(key, theirs, _values(fit, key), slack_for(key, {}, errors))
     return {each.path: each for each in found}
 
@@ -103,7 +109,7 @@ def result_rows(fit: McGLMResult, twin: McGLMResult, answer: dict[str, Any]) -> 
             label = _label(path, key, result, fit)
             conventions_differ = twin is not fit and (other_root or label in from_variability)
             reason = FAILS
-            if isinstance(own.ours, str) and _in_full([own.ours]) == _in_full([str(own.theirs)]):
+            if isinstance(own.ours, str) and in_full([own.ours]) == in_full([str(own.theirs)]):
                 reason = "known: R prints the same names otherwise"
             elif as_r[path].agrees:
                 reason = "known: the convention" if conventions_differ else FAILS
@@ -127,7 +133,7 @@ def _fault(key: str, wrong_expm: bool) -> str:
     if wrong_expm:
         return "R's derivative of expm is wrong when the Z do not commute"
     if key.startswith("mc_"):
-        return "htmcglm finds interactions by substring, and agrees once the columns are renamed"
+        return SUBSTRINGS
     return "mcglm 0.9.0's dispersion errors"
 
 

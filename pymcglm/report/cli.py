@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from pymcglm import __version__
 from pymcglm._errors import InputError
+from pymcglm.report.port_command import add_port, run_port
 
 NOT_CONVERGED = 3
 _EXAMPLES = """examples:
@@ -39,7 +40,8 @@ _READING = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"pymcglm: {message}. See: pymcglm report --help\n")
+        command = "port" if self.prog.endswith(" port") else "report"
+        self.exit(2, f"pymcglm: {message}. See: pymcglm {command} --help\n")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -53,7 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pymcglm {__version__}")
     about = "Fit a model, and report its ANOVA and MANOVA."
-    report = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    report = commands.add_parser(
         "report",
         help=about,
         description=about,
@@ -140,6 +143,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--header", type=int, metavar="LINE", help="the line that holds the names")
     for name, text in _READING.items():
         add(f"--{name}", help=text)
+    add_port(commands)
     return parser
 
 
@@ -248,7 +252,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(flags)
+        status = run_port(flags) if flags["command"] == "port" else _run(flags)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

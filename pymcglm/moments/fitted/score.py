@@ -105,7 +105,13 @@ def one_step(
     step, contrasts = np.zeros(len(theta)), []
     jacobian = large.layout.jacobian(theta)
     if isinstance(addition, str):
-        step[:betas] = solve_information(equations.beta_information, equations.psi[:betas])
+        psi = equations.psi[:betas]
+        if uncorrected:  # as below; it matters only away from the root
+            fitted_names = {each.name for each in small.parameters}
+            new_betas = [p.name not in fitted_names for p in large.parameters[:betas]]
+            back = jacobian[:betas, :betas].T
+            psi = back @ (np.linalg.solve(back, psi) * new_betas)
+        step[:betas] = solve_information(equations.beta_information, psi)
     else:
         psi = equations.psi[betas:]
         if uncorrected:  # the fitted parameters' functions still count as solved

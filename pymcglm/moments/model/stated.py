@@ -172,6 +172,7 @@ class StatedModel:
     old_rules: OldRules | None = None
     fixed: dict[str, float] | None = None  # values of taus, powers and rhos, by name or code
     missing: str = "drop"  # or "available"
+    from_r: dict[str, Any] | None = None  # R's own numbers, if this is the refit of R's fit
 
     def evaluator(self, frame: Any, states: dict[str, State] | None = None) -> Evaluator:
         return Evaluator(frame, self.functions, states, self.old_rules)

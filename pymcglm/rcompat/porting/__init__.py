@@ -1,0 +1,1 @@
+"""Start from R's side: its saved fits, and the calls that a script makes."""

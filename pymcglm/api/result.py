@@ -287,28 +287,38 @@ class Result(Storable):
         test: str | None = None,
         level: float = 0.95,
         compare: str | Sequence[str] | None = None,
-        adjust: str = "holm",
+        by: str | Sequence[str] | None = None,
+        control: Any = None,
+        adjust: str | None = None,
         tables: Sequence[Table] = (),
         plots: bool = True,
     ) -> None:
-        """Write the model, its tests, comparisons and plots to a file, or print them.
+        """Write the findings, means, checks and methods to a file, or print them.
 
         Parameters
         ----------
         path : str or path, optional
-            Its ending picks the format: .html, .md, .tex or .json.
-        type, test, level, adjust
-            As for `anova`, `manova` and `pairwise`.
+            Its ending picks the format: .html, .docx, .md, .tex or .json.
+        type, test, level
+            As for `anova` and `manova`. Without a `test`, a McGLM gets Kenward and Roger's F, and
+            a likelihood model the corrected ratio test.
         compare : str or list of str, optional
-            The factors whose means to compare; by default, each of up to 6 levels.
+            The factors whose means to compare; by default, each of up to 12 levels.
+        by : str or list of str, optional
+            The factors within whose levels to compare; by default, those of the interactions that
+            matter. With ``[]``, none.
+        control : level, or dict from factor to level, optional
+            Compare each other level with it.
+        adjust : str, optional
+            As for `pairwise`; by default Tukey's, or Dunnett's with a control.
         tables : list of tables
             Further results to include, such as ``[fit.wald_test("x = 0")]``.
         """
 
-        from pymcglm.documents.content import Options
+        from pymcglm.documents.results.options import Options
         from pymcglm.documents.writing import write_report
 
-        options = Options(title, type, test, level, compare, adjust, tables, plots)
+        options = Options(title, type, test, level, compare, adjust, tables, plots, by, control)
         write_report(self, [path], options)
 
     def _rows_to_predict(self) -> Any:

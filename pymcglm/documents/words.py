@@ -8,6 +8,7 @@ from pymcglm.design.syntax import deparse
 from pymcglm.design.table import read_column
 from pymcglm.design.values import Factor, Logical, as_factor, as_numbers, is_dates
 from pymcglm.display.table import Table
+from pymcglm.documents.document import Section
 from pymcglm.fit_protocol import Fit, is_likelihood_fit, is_moment_fit
 from pymcglm.inference.wald import says_small_design
 from pymcglm.likelihood.fitted.storage import expressions_read
@@ -55,21 +56,25 @@ def _response_in_words(outcome: BoundResponse) -> str:
     text += f", through the {form.link.name} link" * (form.link.name != "identity")
     if outcome.mean.offsets:
         text += f", with the offset {_and([deparse(node) for node in outcome.mean.offsets])}"
-    text += (
-        f". Its variance {_VARIANCES[form.variance.name if form.variance.bases else 'constant']}"
-    )
-    text += " over the number of trials" * (outcome.trials is not None)
-    if form.variance.bases:
-        fixed = form.fixed_power
-        text += (
-            ", with the power estimated"
-            if fixed is None
-            else ", with " + _and([f"{n} = {v:g}" for n, v in zip("pq", fixed, strict=False)])
-        )
+    text += f". Its variance {variance_in_words(outcome)}"
     if repr(outcome.structure) == "Identity()":
         return f"{text}. Its rows are independent."
     link = f", through the {form.covariance.name} link" * (form.covariance.name != "identity")
     return f"{text}. Its rows have the covariance structure {outcome.structure!r}{link}."
+
+
+def variance_in_words(outcome: BoundResponse) -> str:
+    form = outcome.form
+    text = _VARIANCES[form.variance.name if form.variance.bases else "constant"]
+    text += " over the number of trials" * (outcome.trials is not None)
+    if not form.variance.bases:
+        return text
+    if form.fixed_power is None:
+        return f"{text} (the power is estimated)"
+    if list(form.fixed_power) == [1]:
+        return text.replace("(mean (1 - mean))^p", "mean (1 - mean)").replace("mean^p", "the mean")
+    powers = [f"{name} = {value:g}" for name, value in zip("pq", form.fixed_power, strict=False)]
+    return f"{text} ({_and(powers)})"
 
 
 def _and(items: list[str]) -> str:
@@ -116,3 +121,15 @@ def _describe(frame: pd.DataFrame, name: object) -> tuple[str, str]:
     if np.isnan(numbers).all():
         return "empty", ""
     return "number", f"{np.nanmin(numbers):.6g} to {np.nanmax(numbers):.6g}"
+
+
+def data_section(fit: Fit) -> Section:
+    source = fit._fitted.batched.statement if is_moment_fit(fit) else fit._statement
+    if source.frame is None:
+        return Section("Data", ["A Dask data frame, which the saved fit does not hold."])
+    if not isinstance(source.frame, pd.DataFrame):
+        return Section("Data", [f"A Dask data frame, in {source.frame.npartitions:,} partitions."])
+    frame: pd.DataFrame = source.frame
+    notes = frame.attrs.get("notes")
+    origin = [" ".join(map(str, notes))] if isinstance(notes, list) else []
+    return Section("Data", origin, [column_table(frame, columns_used(fit))])

@@ -92,8 +92,12 @@ def _plain(node: Node) -> str:
 
 
 def transformation(mean: MeanModel, evaluator: Evaluator) -> Transformation:
+    return transformation_of(mean.response, evaluator)
+
+
+def transformation_of(response: str, evaluator: Evaluator) -> Transformation:
     """A response that is only rescaled, such as y / 1000, stays in those units."""
-    node, steps = evaluator.node(mean.response), []
+    node, steps = evaluator.node(response), []
     while found := _outer_step(node := _bare(node), evaluator):
         steps.append((found[0], _bare(found[1])))
         node = found[1]

@@ -3,6 +3,7 @@
 import functools
 import operator
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ from pymcglm._quiet import held_warnings
 from pymcglm.design.syntax import Name, deparse
 from pymcglm.design.table import column_fact
 from pymcglm.display.table import Table
-from pymcglm.documents.content import Options
 from pymcglm.documents.document import Document
+from pymcglm.documents.results.options import Options, Origin
+from pymcglm.documents.results.predictions import Predictions
+from pymcglm.documents.results.reference import Reference, choose_reference
 from pymcglm.documents.writing import check_destination, write_report
 from pymcglm.reading.encodings import decoded
 from pymcglm.reading.table import Reading, Uses, with_factors
@@ -38,6 +41,7 @@ _METHODS = [
     "marginal_means", "pairwise", "contrast", "score_test", "lr_test", "lr_anova",
     "dispersion_test",
 ]  # fmt: skip
+_OF_MEANS = [*_METHODS[:3], "marginal_means", "pairwise", "contrast", "conf_int", "predict"]
 _TITLES = {  # of the methods that return a data frame
     "conf_int": "Wald intervals",
     "lr_conf_int": "Likelihood ratio intervals",
@@ -59,7 +63,9 @@ def read_analysis(path: Path) -> tuple[dict[str, Any], str]:
         raise InputError(f"Cannot read {path} as TOML: {error}") from None
 
 
-def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | None]) -> Document:
+def run_analysis(
+    analysis: dict[str, Any], folder: Path, outputs: list[str | None], command: Sequence[str] = ()
+) -> Document:
     """The files that it names are looked for from `folder`."""
     for key, part in analysis.items():
         check_choice("part of an analysis file:", key, _PARTS)
@@ -86,9 +92,20 @@ def run_analysis(analysis: dict[str, Any], folder: Path, outputs: list[str | Non
         uses = uses_of([analysis.get(part) for part in ("model", "report", "tests")])
         study = _Study(_data(analysis["data"], folder, uses), matrices, analysis["model"], folder)
         fit = _with_covariance(study.fit({}), *covariance)
-        tables = [study.table(fit, test) for test in analysis.get("tests", [])]
+        chose_cov = covariance != (None, None)
+        with naming_wrong_types(Options, "[report]", settings):
+            usual = choose_reference(fit, options, chose_cov)
+        tables = [study.table(*_as_usual(fit, test, usual)) for test in analysis.get("tests", [])]
     with naming_wrong_types(Options, "[report]", settings):
-        return write_report(fit, outputs, replace(options, tables=tables), raised)
+        origin = Origin(command, raised, chose_cov)
+        return write_report(fit, outputs, replace(options, tables=tables), origin)
+
+
+def _as_usual(fit: Fit, test: dict[str, Any], usual: Reference) -> tuple[Any, dict[str, Any]]:
+    """A table of the means has the report's reference distribution, unless it names its own."""
+    if test.get("method") not in _OF_MEANS or test.keys() & {"test", "cov", "cluster"}:
+        return fit, test
+    return usual.fit, test | {"test": usual.test}
 
 
 def _data(given: Any, folder: Path, uses: Uses) -> pd.DataFrame:
@@ -213,7 +230,8 @@ class _Study:
             result = checked_call(getattr(fit, method), method, **settings)
         if not isinstance(result, Table):
             result = Table(_flat(result), _TITLES[method], fit._estimates.warnings)
-        return Table(result.frame, str(title or result.title), result.notes)
+        table = Table(result.frame, str(title or result.title), result.notes)
+        return Predictions(table, fit, settings) if method == "predict" else table
 
 
 def _flat(values: pd.Series | pd.DataFrame) -> pd.DataFrame:

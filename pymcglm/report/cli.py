@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
         "--output",
         action="append",
         metavar="FILE",
-        help=".html, .md, .tex or .json, or - to print (the default); may be repeated",
+        help=".html, .docx, .md, .tex or .json, or - to print (the default); may be repeated",
     )
     add = report.add_argument_group(
         "model (give each once, or once for each formula with - to skip one)"
@@ -112,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = report.add_argument_group("tables").add_argument
     add("--type", help="of the ANOVA and MANOVA: 1, 2 (default) or 3")
-    add("--cov", "--covariance", help="of the estimates: model (default), kr, robust, cr2, cr3")
+    add("--cov", "--covariance", help="of the estimates: kr (default), model, robust, cr2, cr3")
     add("--cluster", metavar="COLUMN", help="for a robust covariance; by default, the groups")
     add("--test", help="chisq, F, Wilks, Pillai, Hotelling-Lawley, Roy")
     add("--hypothesis", action="append", help='for a Wald test, such as "beta11 = beta21"')
@@ -120,9 +120,11 @@ def _parser() -> argparse.ArgumentParser:
         "--compare",
         action="append",
         metavar="FACTOR",
-        help="by default, each factor of up to 6 levels",
+        help="by default, each factor of up to 12 levels",
     )
-    add("--adjust", help="holm (default), bonferroni, fdr, tukey, mvt, none")
+    add("--by", action="append", metavar="FACTOR", help="compare within its levels")
+    add("--control", action="append", metavar="LEVEL", help="compare with it; or FACTOR=LEVEL")
+    add("--adjust", help="tukey or dunnett (default), holm, bonferroni, fdr, mvt, none")
     add("--title")
     add("--no-plots", action="store_false", dest="plots", default=None)
     add = report.add_argument_group(
@@ -198,7 +200,7 @@ def _power(text: str) -> float | str:
         return text
 
 
-def _run(flags: dict[str, Any]) -> int:
+def _run(flags: dict[str, Any], command: Sequence[str]) -> int:
     from pymcglm.report.analysis import read_analysis, run_analysis
 
     source = Path(flags["data"])
@@ -206,6 +208,7 @@ def _run(flags: dict[str, Any]) -> int:
     if any(each and Path(each).resolve() == source.resolve() for each in outputs):
         raise InputError(f"The report would replace {source}. Give it another name.")
     report = _given(flags, "type", "cov", "cluster", "test", "compare", "adjust", "title", "plots")
+    report |= _given(flags, "by", "control")
     if source.suffix.lower() == ".toml":
         if others := set(_given(flags, *flags)) - {*report, "command", "data", "output"}:
             raise InputError(
@@ -228,7 +231,7 @@ def _run(flags: dict[str, Any]) -> int:
             {"data": data, "model": _model(flags), "report": report, "tests": tests},
             Path(),
         )
-    document = run_analysis(analysis, folder, outputs)
+    document = run_analysis(analysis, folder, outputs, command)
     for warning in document.warnings:
         _say(f"warning: {warning}")
     for output in filter(None, outputs):
@@ -252,7 +255,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = run_port(flags) if flags["command"] == "port" else _run(flags)
+        command = sys.argv[1:] if arguments is None else arguments
+        status = run_port(flags) if flags["command"] == "port" else _run(flags, command)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

@@ -46,7 +46,7 @@ def test_the_report_of_a_small_linear_model_agrees_with_itself(tmp_path):
         sections = json.loads(path.read_text())["sections"].values()
         tables = [table for each in sections for table in each["tables"]]
         rows = [r for t in tables for r in t["rows"] if r.get("term") in ("tratB", "trat", "A - B")]
-        assert_allclose([row["p_value"] for row in rows], [0.0701] * 3, rtol=1e-3)
+        assert_allclose([row["p_value"] for row in rows], [0.0701] * 4, rtol=1e-3)
 
 
 def test_few_groups_count_only_for_what_varies_between_them(sites, monkeypatch):

@@ -1,0 +1,1 @@
+"""The numbers of a report, computed once for all its formats."""

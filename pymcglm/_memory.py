@@ -15,7 +15,11 @@ _VERSION_2 = "memory.max", "memory.current", ""
 def available_bytes() -> float:
     import psutil
 
-    return min([float(psutil.virtual_memory().available), *_room_in_cgroups()])
+    room = [float(psutil.virtual_memory().available), *_room_in_cgroups()]
+    if hasattr(psutil, "RLIMIT_AS"):  # as set by ulimit -v
+        limit = (process := psutil.Process()).rlimit(psutil.RLIMIT_AS)[0]
+        room += [max(limit - process.memory_info().vms, 0)] * (limit > 0)
+    return min(room)
 
 
 def _read(path: Path) -> str:

@@ -1,5 +1,6 @@
 """A sheet of cells, and the table that lies in it."""
 
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -82,6 +83,10 @@ class Column:
     sheet: Sheet
     start: int = 0  # its first row in the sheet,
     position: int = 0  # and which of the sheet's columns it is
+
+    @functools.cached_property
+    def distinct(self) -> Text:
+        return self.text.unique().drop_null()
 
     def line(self, cell: str) -> int:
         return self.sheet.line(self.start + pc.index(self.text, cell).as_py())

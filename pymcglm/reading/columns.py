@@ -101,7 +101,7 @@ class ColumnReader:
                 values = _numbers(text, self.decimal == ",")
                 if np.isfinite(values).sum() == len(text) - text.null_count:
                     return self._finished(column, values)
-        cells = text.unique().drop_null()
+        cells = column.distinct if text is column.text else text.unique().drop_null()
         thousands = self.thousands or self._evident_thousands(cells)
         numeric = matches(cells, number(self.decimal or ".", thousands))
         if numeric.false_count == 0:
@@ -109,8 +109,8 @@ class ColumnReader:
             plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
             return self._finished(column, _numbers(plain))
         refuse_failed_cells(column, cells)
-        if among(pc.utf8_lower(cells), _TRUE + _FALSE).false_count == 0:
-            flags = among(pc.utf8_lower(text), _TRUE).to_numpy()
+        if len(cells) < 20 and not among(pc.utf8_lower(cells), _TRUE + _FALSE).false_count:
+            flags = pc.is_in(text, cells.filter(among(pc.utf8_lower(cells), _TRUE))).to_numpy()
             gaps = text.is_null().to_numpy()
             return pd.arrays.BooleanArray(flags.copy(), gaps.copy()) if gaps.any() else flags.copy()
         self._refuse_stray(column, text, cells, numeric)
@@ -121,7 +121,8 @@ class ColumnReader:
     def _evident_thousands(self, cells: Text) -> str | None:
         """Only a cell such as 1.234,5 or 1.234.567 shows that a column groups its digits."""
         decimal, mark = self.decimal or ".", _OTHER[self.decimal or "."]
-        grouped = cells.filter(matches(cells, number(decimal, mark)))
+        grouped = cells.filter(pc.match_substring(cells, mark))
+        grouped = grouped.filter(matches(grouped, number(decimal, mark)))
         return mark if matches(grouped, number(mark, decimal)).false_count else None
 
     def _finished(self, column: Column, values: np.ndarray) -> Any:

@@ -21,25 +21,34 @@ _NAMED = {
 }
 _AS_ISO = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}
 _DATE = f"(?:{'|'.join([_ISO, _NUMBERED, *_NAMED])}){_TIME}"
-_CODE = r"\d\d?-\d\d?-\d\d|\d\.\d\d?\.\d\d|\d\d\.\d\.\d\d"  # a fertiliser's 04-14-08; plot 1.2.10
+# A fertiliser's 04-14-08, or plot 1.2.10, is a date only if every cell is one of recent years.
+_CODE, _RECENT = r"\d\d?[-.]\d\d?[-.]\d\d", r".*[-.](1[1-9]|[23]\d)"
+_WEEKDAY = r"^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?,? "
 
 
 def read_dates(column: Column, distinct: Text, order: str | None) -> pd.Series | None:
     """The date of each distinct cell, or None if most are not dates."""
     cells = pc.utf8_lower(distinct)
-    like = matches(cells, _DATE)
-    if not order and pc.any(like).as_py():
-        like = pc.and_not(like, matches(cells, _CODE))
-    if 2 * (pc.sum(like).as_py() or 0) <= len(cells):
+    if matches(cells[:100], _WEEKDAY + ".*").true_count:
+        cells = pc.replace_substring_regex(cells, _WEEKDAY, "")
+    if 2 * (like := matches(cells, _DATE)).true_count <= len(cells):
+        return None
+    codes = not order and matches(cells, _CODE).true_count
+    if codes and matches(cells, _RECENT).false_count:
         return None
     numbered = matches(cells, _NUMBERED + _TIME).to_numpy(zero_copy_only=False)
     orders = [order] if order else ["dmy", "mdy"][: 1 + numbered.any()]
     readings = {each: _read(without(cells, pc.invert(like)), each) for each in orders}
     best = max(readings, key=lambda each: readings[each].count())
     dates = readings[best]
-    if not order and 2 * dates.count() <= len(cells):
+    if not order and (2 * dates.count() <= len(cells) or (codes and dates.hasnans)):
         return None
-    flags = f"{option('dates', 'dmy')}, or {option('dates', 'mdy')}"
+    if not order and not matches(cells, r"\d\d/\d\d/\d\d|\d\d[-.]\d\d[-.]\d\d").false_count:
+        # Dates that lie closer together with the year first may well have it there.
+        other = _read(cells, "ymd")
+        if other.max() - other.min() < dates.max() - dates.min():
+            readings["ymd"] = other
+    flags = ", or ".join(option("dates", each) for each in readings)
     if dates.hasnans:
         cell = distinct[int(dates.isna().argmax())].as_py()
         raise InputError(
@@ -52,7 +61,7 @@ def read_dates(column: Column, distinct: Text, order: str | None) -> pd.Series |
             cell = distinct[int((other != dates).argmax())].as_py()
             raise InputError(
                 f"Column '{column.name}' has '{cell}' on {column.place(cell)}, and none of its "
-                f"dates shows whether the day or the month is first. Say which: {flags}."
+                f"dates shows the order of the day, month and year. Say which: {flags}."
             )
     if numbered.any() and dates[~numbered].dt.day.max() <= 12 < dates[numbered].dt.day.min():
         cell = distinct[int(numbered.argmax())].as_py()

@@ -9,14 +9,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from pymcglm._errors import InputError
 from pymcglm.reading.cells import TOP, Sheet, Text, has_only, looks_numeric, matches
-from pymcglm.reading.encodings import decoded
+from pymcglm.reading.encodings import as_array, as_utf8
 from pymcglm.reading.packed import check_cells
 
 # In order of preference: a comma may be a decimal mark, and a space part of a name.
@@ -30,10 +29,7 @@ _SPACED = re.compile(
 
 
 def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) -> Sheet:
-    if encoding or not content.isascii() or b"\0" in content or content.endswith(b"\x1a"):
-        text, encoding = decoded(content, encoding)
-        content = text.encode(errors="replace")
-        del text
+    content, encoding = as_utf8(content, encoding)
     if hint := re.match(rb'"?sep=([ -~\t])"?[^\r\n\w]*(?=[\r\n])', content):  # Excel's
         content, delimiter = content[hint.end() :], delimiter or hint[1].decode()
     if re.match(rb"\s*<(\?xml|!doctype|html|table)", content, re.IGNORECASE):
@@ -46,7 +42,7 @@ def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) 
         _columns(content, mark),
         lambda: (line for line, _ in _rows(content, mark)),
         "line",
-        [f"Read as {encoding or 'UTF-8'} text, separated by {name}."],
+        [f"Read as {encoding} text, separated by {name}."],
         mark,
         re.split(rb"[\r\n]", content[-100_000:].rstrip())[-1].startswith(b'"'),
     )
@@ -87,9 +83,8 @@ def _by_arrow(content: bytes, delimiter: str, line: int, width: int) -> list[Tex
     if delimiter == " ":
         cell = r"""\"[^"\\]*"|[^"'#\s]\S*"""
     if quotes or delimiter == " ":  # Arrow would let a quote that is left open swallow rows
-        bounds = pa.py_buffer(np.array([0, rest.size], np.int64))
-        whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, bounds, rest])
-        if not matches(whole, rf"(?:{cell})(?:(?:{mark}|[\r\n]+)(?:{cell}))*[\r\n]*")[0].as_py():
+        regular = rf"(?:{cell})(?:(?:{mark}|[\r\n]+)(?:{cell}))*[\r\n]*"
+        if matches(as_array(rest), regular).false_count:
             return None
     names = list(map(str, range(width)))
     try:
@@ -160,13 +155,16 @@ def _find_delimiter(content: bytes) -> str:
 
     best = max("\t;|,", key=score)
     (named, count), spaces, spaced = score(best), score(" "), top[" "]
-    if spaces[0] and (any(map(looks_numeric, spaced[-1])) or content.startswith(b'"')):
+    numeric = any(looks_numeric(cell) for row in spaced[1:] for cell in row)
+    if spaces[0] and (numeric or spaces[1] == len(spaced) or content.startswith(b'"')):
         # Numbers side by side in what would be one cell, or decimal commas, speak for spaces.
         parts = [cell.split() for row in top[best][1:] for cell in row if " " in cell]
         crowded = best == "\t" and any(all(map(looks_numeric, each)) for each in parts)
         rival = any(best in cell and not looks_numeric(cell) for row in spaced for cell in row)
-        uneven = count < len(top[best]) - (best == "\t" and b"  " not in content[:1000])
-        if not named or (not rival and spaces[1] >= count and (crowded or uneven)):
+        # Between single tabs, one name too few is the way of R, even if a name has a space.
+        row_names = named and best == "\t" and not re.search(rb"  |\t\t", content[:1000])
+        row_names = row_names and len(top[best][0]) < len(top[best][-1])
+        if not named or (not rival and spaces[1] + crowded > count + row_names):
             return " "
     lone = best == "," and re.match(rb"\s*[^,\r\n]*[\r\n]+\s*-?\d+(,\d+)?\s*[\r\n]", content)
     return best if named or (count and not lone) else ";"

@@ -1,8 +1,13 @@
 """Bytes as text."""
 
 import codecs
+import contextlib
 import re
 import unicodedata
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from pymcglm._errors import InputError, warn
 from pymcglm.reading.cells import option
@@ -20,6 +25,25 @@ def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and its encoding."""
     encoding = encoding or _find_encoding(content)
     return _decode(content, encoding), encoding
+
+
+def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """As `decoded`, but without copies of a large file that is plain Latin text already."""
+    own = content.removeprefix(codecs.BOM_UTF8)
+    if own and not encoding and b"\0" not in own and not own.endswith(b"\x1a"):
+        top = np.frombuffer(own, np.uint8).max()
+        if top < 0xCC and (top < 0x80 or b"\xc2" not in own or b"\xc2\xa0" not in own):
+            with contextlib.suppress(pa.ArrowInvalid):
+                as_array(pa.py_buffer(own)).cast(pa.large_string())
+                return own, "UTF-8"
+    text, encoding = decoded(content, encoding)
+    return text.encode(errors="replace"), encoding
+
+
+def as_array(content: Any) -> Any:
+    """An Arrow buffer as the one element of an array."""
+    bounds = pa.py_buffer(np.array([0, content.size], np.int64))
+    return pa.Array.from_buffers(pa.large_binary(), 1, [None, bounds, content])
 
 
 def _find_encoding(content: bytes) -> str:

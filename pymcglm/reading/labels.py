@@ -21,7 +21,7 @@ def typed_factor(
     column: Column, levels: Sequence[Any] | None, dates: str | None, sort: bool
 ) -> Any:
     """Without `sort`, the order of the levels does not matter."""
-    cells = column.text.unique().drop_null()
+    cells = column.distinct
     refuse_failed_cells(column, cells)
     refuse_rounded_ids(column)
     if sort and levels is None and (times := read_dates(column, cells, dates)) is not None:
@@ -36,7 +36,7 @@ def typed_factor(
 
 
 def refuse_rounded_ids(column: Column) -> None:
-    cells = column.text.unique().drop_null()
+    cells = column.distinct
     rounded = cells.filter(matches(cells, r"\d[.,]\d{4,}[eE]\+(1[1-9]|[2-9]\d)"))
     if 2 * len(rounded) > len(cells):
         cell = rounded[0].as_py()
@@ -90,8 +90,7 @@ def lookalikes(text: Text, keys: Any) -> tuple[str, str] | None:
 def doubt_of_levels(column: Column, values: pd.Series) -> str | None:
     """Of a column that was read by its contents: are its levels, or its codes, what was meant?"""
     keep, top = option("factors", [column.name]), column.text[:10_000]
-    if values.dtype.kind == "O" and len(top.unique()) < 5000:
-        cells = column.text.unique()
+    if values.dtype.kind == "O" and len(cells := column.distinct) < 50_000:
         keys = pc.utf8_lower(pc.utf8_normalize(cells, "NFKC"))
         keys = pc.replace_substring_regex(pc.utf8_rtrim(keys, ". "), r"\s+", " ")
         return (pair := lookalikes(cells, keys)) and (

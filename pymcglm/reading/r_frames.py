@@ -22,6 +22,7 @@ _PLAIN = {
     *("ts", "mts", "poly", "bs", "ns", "basis", "difftime", "hms", "glue", "noquote", "labelled"),
     *("haven_labelled", "haven_labelled_spss", "labelled_spss", "vctrs_vctr", "avector"),
 }
+_KINDS = {"VEC": "list", "CPLX": "complex", "S4": "S4"}
 
 
 def read_r_data(content: bytes, name: str | None, missing: Collection[str]) -> Typed:
@@ -60,14 +61,12 @@ def _frame(whole: "Object", notes: list[str], missing: Collection[str]) -> Typed
         values, shape = _values(each), each.get("dim")
         width = int(np.prod(shape[1:]))
         if values is None or len(values) != width * len(index):
-            what = listing(
-                [
-                    *(c for c in each.get("class") if c != "AsIs"),
-                    each.kind.name.lower().replace("vec", "list"),
-                ][:1]
-            )
-            problem = f"Column '{name}' has R's class {what}, which cannot be used. In R, convert "
-            facts[name] = {"problem": f"{problem}it to numbers or to a factor."}
+            classes = [own for own in each.get("class") if own != "AsIs"]
+            what = classes[0] if classes else _KINDS.get(each.kind.name, "raw")
+            facts[name] = {
+                "problem": f"Column '{name}' has R's class '{what}', which cannot be used. In R, "
+                "convert it to numbers or to a factor."
+            }
             columns.append((name, np.full(len(index), np.nan)))
         elif width == 1:
             columns.append((name, values))

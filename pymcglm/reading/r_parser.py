@@ -36,8 +36,8 @@ class _Tolerant:
     ) -> RObject:
         seen = [] if reference_list is None else reference_list
         parse = super().parse_R_object  # type: ignore[misc]
-        if info_int in _IN_BYTE_CODE:
-            return parse(seen, bytecode_rep_list, info_int)
+        if info_int in _IN_BYTE_CODE:  # where it reads a list with attributes only as a call
+            return parse(seen, bytecode_rep_list, 240 if info_int == 239 else info_int)
         flags = self.parse_int()
         kind, other = flags & 255, RObject(parse_r_object_info(_NULL), None, None)
         if kind == _LIST:  # in a loop, as a workspace may hold more objects than Python can recurse
@@ -60,7 +60,7 @@ class _Tolerant:
             self._parse_vector_value(seen)
         elif kind != _WEAK_REFERENCE and kind not in _WITHOUT_CONTENT:
             self._ahead = flags
-            return parse(seen, bytecode_rep_list, info_int)
+            return parse(seen)
         seen += [other] * (kind in (_WEAK_REFERENCE, *_BY_NAME))
         if flags & _HAS_ATTRIBUTES:
             self.parse_R_object(seen)

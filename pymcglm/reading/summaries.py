@@ -11,7 +11,9 @@ from pymcglm._errors import InputError, listing, warn
 from pymcglm.reading.cells import option
 
 _WORD = re.compile(
-    r"(grand |sub-?|overall )?(totals?|totais|sum|soma|mean|average|média)( gen?e?ral)?:?", re.I
+    r"(grand |sub-?|overall )?(totals?|totais|s[ou]ma?|means?|average|média|mediana?|promedio)"
+    r"( gen?e?ral)?:?|overall|desvio[ -]padrão|st(andar)?d\.? ?dev(iation|\.)?",
+    re.I,
 ).fullmatch
 _CLOSING = 8  # such as the mean, SD, CV, minimum and maximum
 _Numbers = tuple[np.ndarray, float, int]  # a column's values, their sum, and their count
@@ -48,6 +50,9 @@ def refuse_summary(
         odd += [n for n in gaps if above[n].notna().all()]
         if any((above[n][: len(above) // 2] == cells[n]).any() for n in texts):
             odd = [n for n in odd if n in named]
+        first = frame.iloc[: row + 1, 0]  # a numbered block or subject is a label too
+        if first.name in numbers and pd.isna(first.iloc[-1]) and first.count() == row:
+            gaps, odd = [*gaps, str(first.name)], [*odd, str(first.name)]
         named = [n for n in named if n not in factors and (n in odd or row == len(frame) - 1)]
         # Below a label that stands out, the mean may come after the count or the extremes.
         rows = range(row, len(frame) if odd else row + 1)
@@ -84,6 +89,11 @@ def _summarised(columns: dict[str, _Numbers], end: int, row: int, stands_out: bo
             chance *= min(1, step / top) * (top / value) ** 4
         elif abs(total / count - value) <= step * 0.501:
             chance *= min(1, step / some.std()) if len(np.unique(some)) > 2 else 1
+            chance *= (
+                0.05
+                if np.allclose(np.rint(some / step / 10), some / step / 10, 0, 1e-6) and step < 1
+                else 1
+            )  # more digits
         else:
             others += 1
             continue

@@ -218,6 +218,8 @@ class Reading:
 
     def _of_typed(self, found: Typed) -> pd.DataFrame:
         given = found.frame
+        if given.empty:
+            raise InputError("Its table has no rows, or no columns.")
         sheet = Sheet([], lambda: range(1, len(given) + 1), "row", [])
         reader = ColumnReader(missing=self.marks, finds_dates=False)
 

@@ -94,7 +94,7 @@ def read_parquet(content: bytes) -> Typed:
 
 def statistical_format(content: bytes, suffix: str) -> str | None:
     known = (kind for kind, (_, start) in _FORMATS.items() if re.match(start, content))
-    return next(known, suffix[1:] if suffix in (".sav", ".sas7bdat", ".por") else None)
+    return next(known, "por" if suffix == ".por" else None)
 
 
 def read_statistical(

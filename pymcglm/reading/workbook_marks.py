@@ -61,7 +61,7 @@ def _mark_xlsx(marks: Marks, xml: bytes, asks_for_calculation: bool) -> None:
         if start < 0 or not (cell := re.match(_CELL, own := xml[start : xml.find(b"</c>", start)])):
             continue
         place, value = _place(*cell.groups()), re.search(rb"<v[^>]*>([^<]+)", own)
-        if b"<f" in own and (value or b't="str"' not in own):
+        if b"<f" in own and (value or b't="str"' not in own or b"<v" not in own):
             formulas[place] = value and value[1]
         if value and b't="e"' in own:
             marks.cells[place] = value[1].decode()

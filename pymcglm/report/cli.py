@@ -266,6 +266,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except InputError as error:
         _say(str(error))
+    except MemoryError:
+        _say("The analysis does not fit in memory. Use fewer rows, or Dask from Python.")
     except Exception as error:
         if os.environ.get("PYMCGLM_TRACEBACK"):
             raise

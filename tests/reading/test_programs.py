@@ -60,6 +60,8 @@ def test_formulas_stored_as_zeros(read):
     with pytest.raises(InputError, match="B2 has a formula that was never calculated"):
         read(workbook(rows, b"<v />", b"<v>0</v>"))
     assert read(workbook(rows, b"<v />", b"<v>2</v>"))["y"].tolist() == [2, 2]
+    with pytest.raises(InputError, match="B2 has a formula"):  # as openxlsx writes it
+        read(workbook(rows, b"><f>A2*2</f><v />", b' t="str"><f>A2*2</f>'))
     assert list(read(workbook(rows), columns="x")) == ["x"]
 
 

@@ -35,6 +35,13 @@ def test_spaces_as_in_read_table(read):
     assert frame.to_dict("list") == {"g": ["a b", '5" pot', "d'Or"], "y": [1, 2, 3]}
 
 
+@pytest.mark.parametrize(
+    "text", ["g y\na 1\nb NA", "g\ty\na\t\t1\nb\t\tNA", "g\ty\na\t1\nb\t\tNA", "g y\na\t1\nb NA"]
+)
+def test_any_run_of_spaces_and_tabs(text, read):
+    assert read(text).fillna(0).to_dict("list") == {"g": ["a", "b"], "y": [1, 0]}
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_arrow_and_csv_give_the_same_table_or_error(seed, read, monkeypatch):
     rng = random.Random(seed)
@@ -124,6 +131,10 @@ def test_a_closing_summary_is_refused(closing, read):
 def test_a_summary_without_a_label_or_under_a_factor(read):
     with pytest.raises(InputError, match="line 7, which looks like a summary"):
         read("x,y\n1,2.5\n2,3.1\n3,4.7\n4,2.2\n5,6\n15,18.5")
+    with pytest.raises(InputError, match="'b' has nothing on line 6"):
+        read("b,y\n1,10.5\n1,12.1\n2,9.3\n2,14.9\n,11.7")
+    with pytest.raises(InputError, match="'Moy' on line 6"):
+        read("g,y\na,10.5\nb,12.2\nc,9.3\nd,14.9\nMoy,11.73")
     with pytest.warns(FitWarning, match="totals or means of 'y', 'n'"):
         assert len(read(BODY + "Gesamt;71,2;30", factors="g")) == 7
 
@@ -138,7 +149,7 @@ def test_a_last_row_of_data_is_kept(closing, read):
     [
         *("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m/%y", "%d-%m-%Y"),
         *("%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%d %B %Y", "%Y-%m-%dT%H:%M:%S", "%d/%m/%Y %H:%M"),
-        *("%m/%d/%Y %I:%M:%S %p", "%d%b%Y:%H:%M:%S"),
+        *("%m/%d/%Y %I:%M:%S %p", "%d%b%Y:%H:%M:%S", "%d-%m-%y", "%d.%m.%y", "%A, %B %d, %Y"),
     ],
 )
 def test_dates_in_each_spelling(form, read):
@@ -159,6 +170,8 @@ def test_dates_in_doubt(read):
     assert read(text, dates="mdy")["day"].dt.month.tolist() == [1, 2]
     with pytest.raises(InputError, match="line 5 has '1/14/2024'"):
         read(text + "13/1/2024,3\n1/14/2024,4")
+    with pytest.raises(InputError, match="--dates 'ymd'"):
+        read("day,y\n24/01/28,1\n24/02/04,2\n")
     with pytest.raises(InputError, match="swapped"):
         read("day,y\n2024-02-01,1\n13/01/2024,2\n")
 

@@ -72,9 +72,7 @@ def factor_by_label(
     labels: Value | None = None,
     ordered: Value | None = None,
 ) -> Factor:
-    factor = as_factor(x)
-    if not isinstance(factor.contrast, str):  # as in R, which stores a matrix with a column
-        factor = replace(factor, contrast=None)
+    factor = replace(as_factor(x), contrast=None)  # as in R
     if levels is None:
         factor = remember_levels(state, factor.with_levels(factor.used_levels()))
     else:
@@ -108,7 +106,8 @@ def _relevel(state: State, x: Value, ref: Value) -> Value:
         raise InputError(f"a numeric ref is a position, from 1 to {len(x.levels)}; quote a level")
     if first not in x.levels:
         raise InputError(f"'{first}' is not among the levels {listing(x.levels)}")
-    return replace(x.with_levels(list(dict.fromkeys([first, *x.levels]))), from_text=False)
+    moved = x.with_levels(list(dict.fromkeys([first, *x.levels])))
+    return replace(moved, contrast=None, from_text=False)
 
 
 def _with_contrast(state: State, x: Value, contr: Value | None = None) -> Value:

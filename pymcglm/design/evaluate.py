@@ -153,7 +153,9 @@ class Evaluator:
         try:
             return as_numbers(value)
         except InputError as error:
-            raise InputError(f"Cannot use '{deparse(node)}' as {role}: {error}.") from None
+            parts = ", ".join(deparse(Name(part)) for part in self._parts(deparse(node)) or ())
+            advice = f" Name its columns, as in cbind({parts})." * bool(parts)
+            raise InputError(f"Cannot use '{deparse(node)}' as {role}: {error}.{advice}") from None
 
     def refuse(self, node: Node, rows: Ints, fault: str, advice: str = "") -> None:
         """Raise an error about some rows, if there are any."""

@@ -89,11 +89,8 @@ def _summarised(columns: dict[str, _Numbers], end: int, row: int, stands_out: bo
             chance *= min(1, step / top) * (top / value) ** 4
         elif abs(total / count - value) <= step * 0.501:
             chance *= min(1, step / some.std()) if len(np.unique(some)) > 2 else 1
-            chance *= (
-                0.05
-                if np.allclose(np.rint(some / step / 10), some / step / 10, 0, 1e-6) and step < 1
-                else 1
-            )  # more digits
+            coarser = some / (10 * step)  # whole, if this row has more decimals than the data
+            chance *= 0.05 if step < 1 and np.allclose(coarser, np.rint(coarser), 0, 1e-6) else 1
         else:
             others += 1
             continue

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pymcglm._errors import InputError, check_choice, suggests_keywords, warn
-from pymcglm.design.table import describe_column
+from pymcglm.design.table import column_fact, describe_column
 from pymcglm.design.values import level_label
 from pymcglm.reading.cells import (
     MISSING,
@@ -225,6 +225,8 @@ class Reading:
 
         def read(name: str) -> Any:
             values = given[name]
+            if self.uses is not None and (problem := column_fact(given, name, "problem")):
+                raise InputError(problem)  # otherwise, only when a model reads it
             if name in self.levels and name in found.partly_labelled:
                 values = found.partly_labelled[name]
             elif name in found.doubts and self._roles(name):

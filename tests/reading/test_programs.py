@@ -136,12 +136,17 @@ def test_a_matrix_column_is_a_term(workspace):
     fit = pickle.loads(pickle.dumps(mcglm("y ~ m + f", workspace)))
     of_lm = {"ma": 1.92857979471, "mb": -1.02497192083, "f1": 0.14222915315}
     assert fit.params[list(of_lm)].to_dict() == pytest.approx(of_lm)
+    with pytest.raises(InputError, match=r"cbind\(m\.a, m\.b\)"):
+        mcglm("m ~ f", workspace)
     new = {"m.a": [0.0], "m.b": [0.0], "f": ["p"]}
     assert fit.predict(new).iloc[0, 0] == pytest.approx(-0.05080809944 + 0.14222915315)
     assert fit.marginal_means("f").frame["estimate"].mean() == pytest.approx(workspace["y"].mean())
 
 
-def test_r_s_classes(workspace):
+def test_r_s_classes(workspace, report):
+    error = report(PROGRAMS / "workspace.RData", "y ~ money + parts")
+    assert "'currency'" in error
+    assert "'list'" in error
     assert read_table(FILES / "integer64.rds")["n"].iloc[0] == 3_000_000_001
     assert workspace["id"].iloc[1] == 1234567890123456781
     assert mcglm("y ~ factor(id)", workspace).params.index[4] == "factor(id)1234567890123456785"

@@ -142,3 +142,16 @@ def test_the_defaults_are_rs_whatever_the_response(trial):
     with pytest.warns(pm.FitWarning, match="no link") as caught:
         assert_allclose(r.mcglm(**arguments, variance="binomialP").params[:2], shares)
     assert len(caught) == 1
+
+
+def test_mcglms_dispersion_table_leaves_out_the_intercept(trial):
+    fit = r.mcglm(["level ~ x"], [r.mc_dglm("~ arm", "subject", trial)], data=trial)
+    (whole,) = r.mc_anova_disp(fit, [[1, 2, 2]], [["first", "arm", "arm"]])
+    (table,) = r.mc_anova_disp(fit, [[0, 1, 1]], [["(Intercept)", "arm", "arm"]])
+    assert table.to_numpy().tolist() == whole.to_numpy()[1:].tolist()
+
+
+def test_rjc_refuses_a_singular_sandwich(trial):
+    fit = r.mcglm(["level ~ x + sex"], [r.mc_id(trial)], data=trial)
+    with pytest.raises(pm.InputError, match="more clusters than coefficients"):
+        r.RJC(fit, "arm")

@@ -136,6 +136,11 @@ def GOSHO(object: McGLMResult, id: Any, verbose: bool = True) -> dict[str, float
 def RJC(object: McGLMResult, id: Any, verbose: bool = True) -> dict[str, float]:
     """Rotnitzky and Jewell's criterion for choosing a covariance structure; smaller is better."""
     parts = _Clustered(object, id)
+    if parts.count <= len(parts.information):  # their scores sum to zero
+        raise InputError(
+            f"RJC needs more clusters than coefficients, but there are {parts.count} and "
+            f"{len(parts.information)}. Compare the structures by GOSHO or gof."
+        )
     ratio = np.linalg.solve(parts.scores().T @ parts.scores(), parts.information)
     diagonal = np.diag(parts.to_reported @ ratio @ np.linalg.inv(parts.to_reported))
     return reported("RJC", np.hypot(1 - diagonal.mean(), 1 - np.mean(diagonal**2)), verbose)

@@ -13,7 +13,7 @@ import pandas as pd
 from pymcglm._arrays import Floats
 from pymcglm._errors import ConvergenceWarning, InputError, suggests_keywords, warn
 from pymcglm.api.mcglm_result import McGLMResult
-from pymcglm.design.matrix import Term
+from pymcglm.design.matrix import INTERCEPT, Term
 from pymcglm.design.syntax import format_number
 from pymcglm.design.values import collation_key
 from pymcglm.inference.adjust import adjusted
@@ -250,8 +250,9 @@ def mc_manova_dispersion(
 
 @suggests_keywords
 def mc_anova_disp(object: McGLMResult, idx_list: Any, names_list: Any) -> Tables:
-    """`mc_anova_dispersion`, with mcglm's column names."""
-    return _tau_tables(object, idx_list, names_list, "Covariate", _MCGLM)
+    """`mc_anova_dispersion`, with mcglm's column names. A first row "(Intercept)" is left out."""
+    tables = _tau_tables(object, idx_list, names_list, "Covariate", _MCGLM)
+    return [own[int(own["Covariate"][0] == INTERCEPT) :].reset_index(drop=True) for own in tables]
 
 
 @suggests_keywords

@@ -171,6 +171,10 @@ class Judge:
     def wrong_expm(self) -> bool:
         return expm_of_noncommuting(self.batched.model)
 
+    @property
+    def mended_cause(self) -> str:
+        return self.unlike or WRONG_EXPM
+
     def notes(self) -> list[str]:
         ending = "its limit of" if self.numbers["at_limit"] else "its tolerance, after"
         if self.unlike or self.gap < _AT_THE_ROOT:
@@ -204,14 +208,14 @@ class Judge:
         return found
 
     def rows(self, mended: "Judge | None" = None) -> list[Row]:
-        """`mended` has R's fit with the true derivative of expm."""
+        """`mended` has R's fit again, without the cause that `mended_cause` names."""
         rows = [] if self.unlike else list(design_rows(self.batched.model, self.numbers["designs"]))
         if not self.fit.converged:
             rootless = self.same_equations and self.distance > _AT_THE_ROOT
             verdict = NO_ROOT if rootless else self.otherwise(mended is None)
             return [*rows, note_row(f"our fit did not converge ({self.fit._failure})", verdict)]
         explained = mended is not None and all(map(_is_sound, mended.rows()))
-        otherwise = f"known: {WRONG_EXPM}" if explained else self.otherwise(mended is None)
+        otherwise = f"known: {self.mended_cause}" if explained else self.otherwise(mended is None)
         return rows + judged(lambda fits: self.compared(fits[0]), [self], lambda: otherwise)
 
     def otherwise(self, cannot_mend: bool) -> str:

@@ -115,14 +115,16 @@ class Port:
         with self._outcome("mcglm", text) as outcome:
             made = refit(saved)
             judge = Judge(made.fit, made.fit._fitted.batched.statement.from_r or {})
-            true_expm = Judge(made.fit, saved_numbers(mended)) if mended else None
-            outcome.rows = judge.rows(true_expm)
+            # R's second fit may lack rows of weight 0 that ours could keep.
+            alike = mended and mended["fitted"].numbers().size == made.fit.fittedvalues.size
+            again = Judge(made.fit, saved_numbers(mended)) if alike else None
+            outcome.rows = judge.rows(again)
             said = list(dict.fromkeys(made.notes + made.warnings))
             outcome.notes = judge.notes() + said
             for note in said:
                 self._script.comment(note)
             outcome.variable = variable = self._script.fit(made.arguments, name, data_name)
-            self._fits[key] = own = _Fit(made, judge, true_expm or judge, variable)
+            self._fits[key] = own = _Fit(made, judge, again or judge, variable)
             try:
                 exact = defaults.under_defaults(made.fit)
                 failure = exact._failure

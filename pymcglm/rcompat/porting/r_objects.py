@@ -1,7 +1,6 @@
-"""R's saved objects, as rdata parses them. Parts are converted on demand, and nothing is run."""
+"""R's saved objects as arrays, matrices and frames. Nothing in them is run."""
 
 import functools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +11,30 @@ from scipy import sparse
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
 from pymcglm._quiet import quiet_reader
+from pymcglm.reading.packed import unpacked
+from pymcglm.reading.r_parser import Object, parse
 
-_LATIN1 = 1 << 2
 _NUMBERS = ("LGL", "INT", "REAL")
 
 
 class RValue:
     """One object. An absent element or attribute is NULL, as in R, and NULL is false."""
 
-    def __init__(self, node: Any = None) -> None:
-        while node is not None and node.info.type.name == "REF":
-            node = node.referenced_object
-        self.node = node
-        self.kind: str = "NILVALUE" if node is None else node.info.type.name
+    def __init__(self, stored: Any = None) -> None:
+        self.stored = stored
+        self._values: Any = None if stored is None else stored.values()
+        self.kind: str = "NILVALUE" if stored is None else stored.kind.name
+        if self.kind == "ALTREP":  # a vector in a short form, such as 1:n
+            is_text = isinstance(self._values, list)
+            letter = "U" if is_text else np.asarray(self._values).dtype.kind
+            self.kind = {"U": "STR", "b": "LGL", "i": "INT", "f": "REAL"}.get(letter, "ALTREP")
 
     def __bool__(self) -> bool:
         return self.kind not in ("NILVALUE", "NIL")
 
     @functools.cached_property
     def _attributes(self) -> dict[str, "RValue"]:
-        return dict(RValue(self.node.attributes).items()) if self else {}
+        return {k: RValue(v) for k, v in self.stored.attributes().items()} if self else {}
 
     def attribute(self, name: str) -> "RValue":
         return self._attributes.get(name, NULL)
@@ -39,17 +42,22 @@ class RValue:
     def inherits(self, name: str) -> bool:
         return name in self.attribute("class").texts()
 
-    def items(self) -> Iterator[tuple[str, "RValue"]]:
-        """The elements of a list or a call, with their names, which may be empty."""
+    @functools.cached_property
+    def _items(self) -> list[tuple[str, "RValue"]]:
         if self.kind == "VEC":
-            names = self.attribute("names").texts() or [""] * len(self.node.value)
-            yield from zip(
-                (name or "" for name in names), map(RValue, self.node.value), strict=True
-            )
-        cell = self
-        while cell.kind in ("LIST", "LANG"):
-            yield RValue(cell.node.tag).text(), RValue(cell.node.value[0])
-            cell = RValue(cell.node.value[1])
+            names = self.attribute("names").texts() or [""] * len(self._values)
+            return [(k or "", RValue(v)) for k, v in zip(names, self._values, strict=True)]
+        items, cell = [], self.stored
+        while self and cell.kind.name in ("LIST", "LANG"):
+            tag, (first, rest) = cell.parsed.tag, cell.parsed.value
+            name = RValue(Object(tag, cell.encoding)).text() if tag else ""
+            items.append((name, RValue(Object(first, cell.encoding))))
+            cell = Object(rest, cell.encoding)
+        return items
+
+    def items(self) -> list[tuple[str, "RValue"]]:
+        """The elements of a list or a call, with their names, which may be empty."""
+        return self._items
 
     def parts(self) -> list["RValue"]:
         return [value for _, value in self.items()]
@@ -63,10 +71,10 @@ class RValue:
         if self.kind == "VEC":
             return [text for part in self.parts() for text in part.texts()]
         if self.kind == "SYM":
-            return [_decoded(self.node.value)]
+            return [self.stored._text(self.stored.parsed.value)]
         if levels := self.attribute("levels").texts() if self.kind == "INT" else None:
             return [None if np.isnan(code) else levels[int(code) - 1] for code in self.numbers()]
-        return [_decoded(each) for each in self.node.value] if self.kind == "STR" else []
+        return list(self._values) if self.kind == "STR" else []
 
     def text(self) -> str:
         return next(iter(self.texts()), None) or ""
@@ -76,7 +84,7 @@ class RValue:
         if self.kind == "S4":
             return np.ravel(self.sparse().toarray(), order="F")
         if self.kind in _NUMBERS:
-            values = np.ma.filled(np.ma.asarray(self.node.value).astype(float), np.nan)
+            values = np.ma.filled(np.ma.asarray(self._values).astype(float), np.nan)
             if self.inherits("integer64"):
                 whole = values.view(np.int64)
                 return np.where(whole == np.iinfo(np.int64).min, np.nan, whole)
@@ -174,27 +182,16 @@ class RValue:
 NULL = RValue()
 
 
-def _decoded(char: Any) -> str | None:
-    if char.value is None:
-        return None
-    try:
-        return str(char.value.decode("cp1252" if char.info.gp & _LATIN1 else "utf-8"))
-    except UnicodeDecodeError:  # unmarked text from Windows
-        return str(char.value.decode("cp1252", errors="replace"))
-
-
 def read_r_file(path: Path) -> RValue:
     """The object in an .rds file, or the named list of those in an .RData file."""
-    import rdata
-
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     try:
         with quiet_reader():
-            return RValue(rdata.parser.parse_data(content).object)
-    except MemoryError:
+            return RValue(parse(unpacked(content)))
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the parser raises many kinds
         raise InputError(

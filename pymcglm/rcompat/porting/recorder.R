@@ -76,11 +76,30 @@ local(envir = new.env(parent = baseenv()), {
     bare(fit)
   }
 
-  # The same fit with R's derivative of expm mended, where that could matter.
+  # R keeps a missing response as a 0 of weight 0. These are the arguments without its row.
+  on_complete_rows <- function(fit, arguments) {
+    weights <- matrix(fit$weights, fit$n_obs)
+    kept <- rowSums(weights == 0) == 0
+    rows <- function(x) if (length(x) == length(kept)) x[kept] else x
+    arguments$data <- fit$data[kept, , drop = FALSE]
+    arguments$matrix_pred <- lapply(fit$matrix_pred, lapply, function(z) z[kept, kept])
+    arguments$offset <- lapply(fit$offset, rows)
+    arguments$Ntrial <- lapply(fit$Ntrial, rows)
+    arguments$weights <- lapply(seq_len(ncol(weights)), function(r) weights[kept, r])
+    arguments
+  }
+
+  # The same fit without what pymcglm does not copy: those zeros, and R's derivative of expm.
   refitted <- function(fit, arguments) or_null({
     commute <- function(z) all(utils::combn(z, 2, function(p) max(abs(p[[1]] %*% p[[2]] - p[[2]] %*% p[[1]])) == 0))
     doubtful <- unlist(fit$covariance) == "expm" & lengths(fit$matrix_pred) > 1
-    if (!all(vapply(fit$matrix_pred[doubtful], commute, NA))) do.call(with_true_expm(originals$mcglm), arguments())
+    wrong_expm <- !all(vapply(fit$matrix_pred[doubtful], commute, NA))
+    zeros <- any(fit$weights == 0) &&
+      (length(fit$list_X) > 1 || !all(vapply(fit$matrix_pred[[1]], Matrix::isDiagonal, NA)))
+    if (wrong_expm || zeros) {
+      solver <- if (wrong_expm) with_true_expm(originals$mcglm) else originals$mcglm
+      do.call(solver, if (zeros) on_complete_rows(fit, arguments()) else arguments())
+    }
   })
 
   # Names from which htmcglm cannot misread the terms.
@@ -115,6 +134,11 @@ local(envir = new.env(parent = baseenv()), {
     }
     one <- inherits(given$object, "mcglm")
     arguments$object <- if (one) true_fit(given$object) else lapply(given$object, true_fit)
+    if (one && arguments$object$n_obs < given$object$n_obs) {
+      kept <- rowSums(matrix(given$object$weights, given$object$n_obs) == 0) == 0
+      if (!is.null(given$id)) arguments$id <- given$id[kept]
+      if (!is.null(given$data)) arguments$data <- given$data[kept, , drop = FALSE]
+    }
     if (grepl("anova_I+$", name)) {
       fit <- arguments$object
       arguments$object$beta_names <- Map(plain_names, fit$linear_pred, fit$list_X, list(fit$data))

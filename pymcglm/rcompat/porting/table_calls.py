@@ -16,7 +16,7 @@ from pymcglm.rcompat import accessors, clustered, criteria, tables
 from pymcglm.rcompat.agreement import RELATIVE, Difference, differences, rounding_of
 from pymcglm.rcompat.fit_fields import fields
 from pymcglm.rcompat.model_functions import mc_link_function
-from pymcglm.rcompat.porting.judging import WRONG_EXPM, Found, Judge, by_stage, judged
+from pymcglm.rcompat.porting.judging import Found, Judge, by_stage, judged
 from pymcglm.rcompat.porting.matrices import python_arguments
 from pymcglm.rcompat.porting.r_objects import RValue
 from pymcglm.rcompat.verdicts import SUBSTRINGS, Row, worst
@@ -175,14 +175,14 @@ def call_rows(
     judges: list[Judge],
     mended: list[Judge],
 ) -> list[Row]:
-    """`mended` judges R's fits with expm mended."""
+    """`mended` judges R's fits as the recorder fitted them again, if it did."""
     theirs = record["value"].plain()
 
     def otherwise() -> str:
         stages = by_stage(mended) if record["mended"] else ()
         if any(_all_agree(call, record["mended"].plain(), fits) for _, fits in stages):
-            if mended != judges:
-                return f"known: {WRONG_EXPM}"
+            if refitted := [judge for judge in judges if judge not in mended]:
+                return f"known: {refitted[0].mended_cause}"
             if "id" in call.arguments:
                 return "known: R needs the stacked rows sorted by cluster, and agrees once they are"
             return f"known: {SUBSTRINGS}"

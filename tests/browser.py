@@ -24,10 +24,12 @@ def new_page(playwright, width):
     return browser.new_page(viewport={"width": width, "height": 800})
 
 
-@pytest.mark.parametrize("width", [400, 1280])
-def test_the_report_fits_the_screen_and_needs_nothing_else(width, tmp_path, penguins):
+@pytest.mark.parametrize(
+    ("width", "more"), [(400, ""), (1280, ""), (400, ", bill_depth_mm, body_mass_g")]
+)
+def test_the_report_fits_the_screen_and_needs_nothing_else(width, more, tmp_path, penguins):
     data = penguins.assign(sex=penguins["sex"].cat.rename_categories({"male": NAME}))
-    pm.mcglm("cbind(bill_length_mm, flipper_length_mm) ~ species * sex", data).report(
+    pm.mcglm(f"cbind(bill_length_mm, flipper_length_mm{more}) ~ species * sex", data).report(
         tmp_path / "r.html"
     )
     with sync_playwright() as playwright:
@@ -38,7 +40,7 @@ def test_the_report_fits_the_screen_and_needs_nothing_else(width, tmp_path, peng
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         sizes = page.evaluate("[...document.images].map(i => i.naturalWidth && i.clientWidth)")
-        assert len(sizes) >= 6
+        assert len(sizes) == (3 if more else 6)
         assert min(sizes) >= 300
         assert NAME in page.inner_text("#means_and_comparisons")
         assert not page.get_by_text("Convention").evaluate("p => p.checkVisibility()")

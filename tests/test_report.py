@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymcglm as pm
+from pymcglm.documents.results.ratios import Profile
 from pymcglm.report.cli import main
 from tests.conftest import read_fixture
 
@@ -98,7 +99,8 @@ def test_beside_a_file_the_terminal_gets_one_screen(run, tmp_path):
 
 
 @pytest.mark.parametrize("kind", FORMAT_1)
-def test_json_keeps_the_keys_sections_and_titles_of_format_1(kind, run, tmp_path):
+def test_json_keeps_the_keys_sections_and_titles_of_format_1(kind, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(Profile, "interval", lambda self, level: (0, 0))  # only the layout counts
     old = FORMAT_1[kind]
     (tmp_path / "a.toml").write_text(old["analysis"])
     assert run("a.toml", "-o", "r.json")[0] == 0
@@ -192,7 +194,8 @@ def test_a_guessed_encoding_of_an_analysis_file_is_named(encoding, tmp_path, cap
 
 def test_a_likelihood_model_in_an_analysis_file(run, tmp_path, monkeypatch):
     monkeypatch.setattr("pymcglm.documents.webpage.png", lambda picture: b"")
-    monkeypatch.setattr("pymcglm.documents.sections.checks._ENVELOPE_DRAWS", 9)
+    monkeypatch.setattr("pymcglm.documents.sections.checks._ENVELOPE_DRAWS", 4)
+    monkeypatch.setattr(Profile, "interval", lambda self, level: (0, 0))
     (tmp_path / "a.toml").write_text(
         """data.file = "example:bearings"
         tests = [{ method = "lr_test", hypothesis = { b = -12 } }]

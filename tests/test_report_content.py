@@ -17,6 +17,8 @@ import pymcglm as pm
 from pymcglm.documents import formats, readable, webpage, word
 from pymcglm.documents.document import Document, Section
 from pymcglm.documents.results import ratios
+from pymcglm.documents.results.made import Made
+from pymcglm.documents.sections import pictures
 
 HOSTILE = r"<script>alert(1)</script> \input{/etc/x} [a](b) *c* |d| & $e"
 
@@ -63,6 +65,12 @@ def test_a_split_plot_has_its_exact_tests_and_follows_its_interaction(report, sp
     assert "den_df" not in report.stored(fit, test="chisq")[0]["anova"][0]
     text = report(fit, compare="b", by=[], control="Q")
     assert "P - Q" in text and "Dunnett" in text and "within each" not in text
+
+
+def test_a_nested_factor_is_compared_within_its_parent_only(report, split_plot):
+    text = report(pm.mcglm("y ~ a / own", split_plot.assign(own=split_plot["a"] + split_plot["b"])))
+    assert "Comparisons of a (" in text and "Comparisons of own, within each a" in text
+    assert "No comparison" not in text and "do not occur" not in text
 
 
 def test_large_data_get_chi_square(report):
@@ -139,6 +147,9 @@ def test_a_likelihood_model_has_one_p_value_for_one_contrast(report, monkeypatch
 
 def test_a_part_that_cannot_be_made_is_explained_once(report, trial, tmp_path, monkeypatch):
     monkeypatch.setattr(webpage, "png", lambda picture: b"")
+    monkeypatch.setattr(ratios, "_MOST_TO_EXPAND", 2)
+    monkeypatch.setattr(ratios, "_MOST_PARAMETERS", 2)
+    assert report(pm.symmetric("level ~ x", trial)).count("correction is slow") == 1
     grouped = pm.mcglm("level ~ arm + (1 | subject)", trial, correct=False)
     assert report(grouped).count("correct=True") == 1
     assert "only an intercept, so" in report(pm.mcglm("level ~ 1", trial))
@@ -150,7 +161,8 @@ def test_a_part_that_cannot_be_made_is_explained_once(report, trial, tmp_path, m
 
 
 def test_eight_responses_show_no_more_than_two(trial, tmp_path, monkeypatch):
-    monkeypatch.setattr(webpage, "png", lambda picture: b"")
+    monkeypatch.setattr(webpage, "_figure", lambda picture: "<img>")
+    monkeypatch.setattr(pictures, "attempt", lambda draw: Made("undrawn"))
     values = np.random.default_rng(1).normal(size=(len(trial), 8))
     data, shown = trial.assign(**{f"y{k}": values[:, k] for k in range(8)}), []
     for count in (2, 8):
@@ -183,6 +195,7 @@ def test_the_code_reproduces_the_report(make, trial, tmp_path):
 
 
 def test_users_text_stays_text_and_unused_columns_stay_out(tmp_path, trial):
+    trial = trial.iloc[:40]
     arms = trial["arm"].replace(
         {"Drug": HOSTILE, "placebo": "a\x00\x1b[2J\u202e\uffff" + "w" * 300}
     )

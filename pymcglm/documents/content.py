@@ -9,6 +9,7 @@ import numpy as np
 
 import pymcglm
 from pymcglm._quiet import held_warnings
+from pymcglm.display.table import Table
 from pymcglm.documents.document import Document, Grid, Section
 from pymcglm.documents.record import record
 from pymcglm.documents.results.everything import Results
@@ -37,6 +38,9 @@ def build(
         if for_people:
             middle = [means(results, drawing), further(results), covariance(results, drawing)]
             middle += [checks(results, drawing), appendix(results, drawing, used)]
+            if len(results.responses) > 3:  # so that on paper, too, many read like few
+                moved = [*_take_folded(middle[0]), *_take_folded(middle[2])]
+                middle[-1].parts.insert(0, Section("Each response", tables=moved, folded=True))
         last = [methods(results), reproduction(fit, options, origin)]
         kept = None
         if for_programs:
@@ -64,6 +68,15 @@ def build(
     )
 
 
+def _take_folded(section: Section) -> Iterator[Table | Grid]:
+    folded = [each for each in section.tables if isinstance(each, Grid) and each.folded]
+    if len(folded) < len(section.tables):
+        section.tables = [each for each in section.tables if not any(each is f for f in folded)]
+        yield from (replace(each, folded=False) for each in folded)
+    for part in section.parts:
+        yield from _take_folded(part)
+
+
 def _said_once(sections: Sequence[Section], said: set[str]) -> Iterator[Section]:
     """Without the notes and the reasons that were given before, and what that leaves empty."""
 
@@ -73,6 +86,9 @@ def _said_once(sections: Sequence[Section], said: set[str]) -> Iterator[Section]
             gist = text.partition(": ")[2] if text.startswith("No ") and ": " in text else text
             if gist not in said and f"WARNING: {gist}" not in said:
                 kept.append(text)
+            if text in kept and not text.startswith("No "):
+                # After a note of the same kind that says otherwise, the earlier one is news again.
+                said.difference_update([each for each in said if each[:12] == gist[:12]])
             said.add(gist)
         return kept
 

@@ -78,9 +78,8 @@ def _table(grid: Grid) -> str:
     def cell(tag: str, text: str, j: int, strong: bool = False) -> str:
         kinds = ["words"] * (j in grid.left) + ["minor"] * (j in grid.minor)
         kinds += ["range"] * (j not in grid.left and " to " in text)
-        kinds += ["long"] * (
-            max(map(len, text.split() or [""])) > 11 and (tag == "th" or j in grid.left)
-        )
+        longest = max(map(len, text.split() or [""]))
+        kinds += ["long"] * (longest > 11 if tag == "th" else longest > 15 and j in grid.left)
         attributes = f' class="{" ".join(kinds)}"' * bool(kinds) + ' scope="col"' * (tag == "th")
         text = escape(text)
         return f"<{tag}{attributes}>{f'<strong>{text}</strong>' if strong else text}</{tag}>"

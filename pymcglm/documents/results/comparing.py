@@ -15,6 +15,7 @@ from pymcglm._errors import InputError, listing
 from pymcglm.design.matrix import Term
 from pymcglm.design.values import level_label
 from pymcglm.display.table import Table
+from pymcglm.documents.readable import joined
 from pymcglm.documents.results.options import listed
 from pymcglm.documents.results.ratios import Profile, Ratios
 from pymcglm.documents.results.study import terms_of
@@ -123,6 +124,7 @@ def plans(tests: Tests) -> list[Plan]:
             if factor == time and by and not asked and factor not in controls:
                 continue
             mirror = any({factor, *by} == {each.factor, *each.by} for each in found if by)
+            mirror &= not any(study.means[name].predictor.aliases for name in responses)
             shown = responses if asked else _clearest(tests, factor, responses)
             found.append(Plan(factor, by, tuple(shown), controls.get(factor), mirror))
     return found
@@ -157,7 +159,7 @@ class Comparison:
         self.families = [family for each in self.cells for family in each.families]
         default = "tukey" if plan.control is None else "dunnett"
         self.adjust = read_adjustment(options.adjust or default)
-        if self.adjust in ("tukey", "dunnett") and options.control is not None:
+        if self.adjust == "dunnett" and options.control is not None:
             self.adjust = default  # of several factors, only some may have a control
         shared = options.level, tests.reference.use_f
         self.mean_table = comparisons.marginal_means(
@@ -274,5 +276,5 @@ class Comparison:
         grid, rest = cells.grid, [column for column in others if column not in cells.columns]
         averaged = [c for c in rest if c in grid.levels or len(grid.points[c]) > 1]
         at = [f"{c} = {grid.points[c][0]:.4g}" for c in rest if c not in averaged]
-        parts = [f"averaged over {', '.join(averaged)}"] * bool(averaged)
+        parts = [f"averaged over {joined(averaged)}"] * bool(averaged)
         return " and ".join(parts + [f"at {', '.join(at)}"] * bool(at))

@@ -1,5 +1,6 @@
 """All the numbers of a report."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 from pymcglm._errors import InputError
@@ -17,12 +18,19 @@ class Results(Tests):
     def __init__(self, fit: Fit, options: Options, origin: Origin) -> None:
         super().__init__(fit, options, origin)
         self._comparisons: dict[Plan, Made[Comparison]] = {}
-        self.plans = plans(self)
+        self.plans = list(dict.fromkeys(map(self._possible, plans(self))))
         if options.compare is not None or options.adjust is not None:
             for plan in self.plans * fit.converged:
                 reason = self.comparison(plan).reason
-                if reason and (options.compare is not None or reason.startswith("Dunnett")):
+                if reason and (
+                    options.compare is not None or reason.startswith(("Dunnett", "Tukey"))
+                ):
                     raise InputError(reason)
+
+    def _possible(self, plan: Plan) -> Plan:
+        """A factor cannot be compared within one that is nested in it."""
+        chosen = self.options.by is not None or not plan.by or not self.fit.converged
+        return plan if chosen or self.comparison(plan).value else replace(plan, by=(), mirror=False)
 
     def comparison(self, plan: Plan) -> Made[Comparison]:
         if plan not in self._comparisons:

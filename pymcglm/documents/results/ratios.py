@@ -22,6 +22,7 @@ from pymcglm.likelihood.fitted.ratio import why_no_expansion
 
 _MOST_TO_REFIT = 4000  # rows times parameters, for intervals and the bootstrap
 _MOST_PARAMETERS = 16
+_MOST_TO_EXPAND = 80  # with 200 parameters, each Bartlett factor takes many seconds
 _DRAWS, _FEWEST_DRAWS = 999, 199
 
 
@@ -47,7 +48,8 @@ class Profile:
 class Ratios:
     def __init__(self, fit: LikelihoodFit, options: Options) -> None:
         self.fit, self.options = fit, options
-        self.correction = "none" if why_no_expansion(fit._model) else "bartlett"
+        self.too_wide = fit._model.size > _MOST_TO_EXPAND
+        self.correction = "none" if self.too_wide or why_no_expansion(fit._model) else "bartlett"
         self.draws = 0  # of the bootstrap, once it is used
         size = fit._model.size
         self.quick = size <= _MOST_PARAMETERS and fit.nobs * size <= _MOST_TO_REFIT

@@ -25,7 +25,6 @@ from pymcglm.documents.sections.pictures import Drawing
 from pymcglm.documents.sections.summary import term_tests
 from pymcglm.documents.words import data_section, model_in_words
 from pymcglm.fit_protocol import is_likelihood_fit
-from pymcglm.likelihood.fitted.ratio import why_no_expansion
 
 
 def further(results: Results) -> Section:
@@ -68,6 +67,8 @@ def _predictions(table: Predictions) -> Grid:
 def appendix(results: Results, drawing: Drawing, versions: str) -> Section:
     fit, data = results.fit, data_section(results.fit)
     detail = Section("Technical detail", list(map(plain_words, model_in_words(fit, results.test))))
+    if len(results.responses) > 3:  # the methods say the same, once for all that are alike
+        del detail.text[: len(results.responses)]
     detail.text.append(f"Versions: {versions}.")
     if not is_likelihood_fit(fit):
         detail.tables.append(_covariance_parameters(results))
@@ -88,7 +89,7 @@ def appendix(results: Results, drawing: Drawing, versions: str) -> Section:
 def _coefficients(results: Results) -> Grid:
     fit, tidy, likelihood = results.fit, results.tidy, is_likelihood_fit(results.fit)
     unbiased = None
-    if likelihood and fit.converged and not why_no_expansion(fit._model):
+    if results.ratios and results.ratios.correction != "none" and fit.converged:
         unbiased = attempt(fit.corrected_params).value
     with_df, level = "den_df" in tidy, percent(results.options.level)
     # Beside the ratio tests of the terms, a Wald p-value would be a second one for the same thing.

@@ -44,7 +44,8 @@ def _of_rows(results: Results) -> Iterator[str]:
         )
     if census and (absent := 1 - census.observed.mean() / census.rows) > _MANY_DROPPED:
         yield f"{absent:.0%} of the responses' values are missing, and taken to be so at random."
-    if left_out_notes(results.estimates.means):
+    unknown = [each.means["estimate"].hasnans for each in results.comparisons]
+    if left_out_notes(results.estimates.means) and (any(unknown) or not unknown):
         yield (
             "Some combinations of the factors do not occur, so some means and comparisons cannot "
             "be estimated."
@@ -70,7 +71,12 @@ def _of_tests(results: Results) -> Iterator[str]:
             "they can detect only large differences."
         )
     if (ratios := results.ratios) and results.by_ratios:
-        if ratios.correction == "none" and np.sum(results.fit._model.scheme.observed) < 50:
+        if ratios.too_wide:
+            yield (
+                "With so many parameters Bartlett's correction is slow, so it is made only on "
+                "request (lr_anova). Without it, p-values may be too small."
+            )
+        elif ratios.correction == "none" and np.sum(results.fit._model.scheme.observed) < 50:
             yield "The sample is small, and the tests have no correction: p may be too small."
         if not ratios.draws and any("can still reject" in note for note in table.notes):
             yield (
@@ -140,7 +146,7 @@ def checks(results: Results, drawing: Drawing) -> Section:
     for subject, own in in_panels(names):
         drawing.add(section, f"Residuals of {subject} {about}", partial(plots.residuals, fit, own))
     if is_likelihood_fit(fit):
-        if fit.nobs <= _MOST_ROWS_TO_SIMULATE and fit.converged:
+        if fit.nobs * max(fit._model.size / 10, 1) <= _MOST_ROWS_TO_SIMULATE and fit.converged:
             caption = "Quantile residuals. Under the model, about 95% lie in the simulated band."
             drawing.add(section, caption, partial(plots.envelope, fit, draws=_ENVELOPE_DRAWS))
         if fit.nobs <= 20 * _MOST_ROWS_TO_SIMULATE:

@@ -68,6 +68,8 @@ def _left_out(results: Results) -> list[str]:
         f"A factor of over {MOST_LEVELS} levels is compared only on request (--compare): "
         f"{joined(wide)}."
     ] * bool(wide)
+    if len(results.responses) > 3 and results.plans:
+        notes.append("The appendix has each response's comparisons, with their intervals.")
     compared = {name for plan in results.plans for name in plan.responses}
     having = [m for m in results.study.means.values() if used & set(results.study.factors_of(m))]
     if len(compared) < len(having):

@@ -150,10 +150,12 @@ def _of_factor(results: Results, comparison: Comparison, response: str, pairs: p
         return f"The {subject} for {plan.factor} {first}, less that for {second}, {ends}."
     if not shown:
         pair = f"of {first} to {second}" if scale.ratio else f"{first} minus {second}"
-        return (
-            f"The data do not establish how the {subject} {scale.varies} with {plan.factor}: the "
-            f"{scale.measure} {pair} is {_sized(row, options.level, adjusted=adjusted)}."
-        )
+        start = f"The data do not establish how the {subject} {scale.varies} with {plan.factor}"
+        if least_p(results, plan.factor, response) < options.alpha:  # which would seem to disagree
+            start = f"For the {subject.removesuffix(',')}, no single comparison of {plan.factor} "
+            start += "is conclusive"
+        sized = _sized(row, options.level, adjusted=adjusted)
+        return f"{start}: the {scale.measure} {pair} is {sized}."
     if scale.ratio:
         sized = _sized(row, options.level, " times as high", adjusted)
         return f"The {subject} {scale.verb} {sized} for {plan.factor} {first} as for {second}."

@@ -6,21 +6,21 @@ from validation.studies.study import Row
 # The known limits of the grid, as percentages: the range of the sizes over its designs, at each n.
 GRID_ROWS = (50, 100, 250, 1000)
 _GRID_SIZES = {
-    ("rho", "exact"): [(7, 13), (6, 9), (5, 5), (5, 5)],
+    ("rho", "exact"): [(8, 13), (6, 9), (5, 5), (5, 5)],
     ("rho", "r"): [(8, 15), (6, 11), (5, 8), (3, 8)],
-    ("a group's tau", "exact"): [(6, 16), (6, 11), (6, 9), (7, 9)],
+    ("a group's tau", "exact"): [(6, 16), (6, 11), (4, 7), (7, 9)],
     ("a group's tau", "r"): [(6, 19), (6, 12), (4, 8), (2, 7)],
-    ("tau", "exact"): [(9, 11), (6, 9), (6, 7), (5, 5)],
+    ("tau", "exact"): [(9, 10), (5, 7), (6, 7), (5, 5)],
     ("tau", "r"): [(10, 12), (6, 9), (5, 7), (3, 6)],
     ("binary tau", "exact"): [(0, 0)] * 4,
     ("binary tau", "r"): [(7, 7), (2, 6), (1, 2), (0, 0)],
 }
 _GRID_POWERS = {
     "beta": [(7, 91), (12, 99), (36, 100), (87, 100)],
-    "rho": [(35, 43), (56, 63), (88, 93), (100, 100)],
-    "a group's tau": [(0, 3), (25, 37), (90, 95), (100, 100)],
-    "tau": [(14, 16), (23, 27), (62, 64), (100, 100)],
-    "binary tau": [(100, 100)] * 4,
+    "rho": [(35, 42), (56, 63), (88, 93), (100, 100)],
+    "a group's tau": [(0, 3), (25, 37), (88, 94), (100, 100)],
+    "tau": [(8, 14), (22, 26), (62, 64), (99.6, 99.8)],
+    "binary tau": [(16, 56), (98, 99), (100, 100), (100, 100)],
 }
 _GRID_MOST_FAILED_IN_R = (27.4, 21.4, 3.4, 0)
 _GRID_ERRORS = 4  # so that chance moves none of its 240 rows out

@@ -11,7 +11,7 @@ from pymcglm._errors import InputError
 from pymcglm.api.mcglm_result import McGLMResult
 from pymcglm.display.table import Table
 from pymcglm.moments.fitted.criteria import criteria
-from pymcglm.moments.model.bound import Census
+from pymcglm.moments.model.census import Census
 
 
 def compare(*fits: Any, **named: McGLMResult) -> Table:

@@ -16,7 +16,7 @@ from pymcglm.design.syntax import Name, Node, is_call, parse, walk
 from pymcglm.design.table import get_series
 from pymcglm.moments.estimator.batched import BatchedModel, from_model
 from pymcglm.moments.estimator.system import System
-from pymcglm.moments.model.bound import Census
+from pymcglm.moments.model.census import Census
 from pymcglm.moments.model.rows import needed_nodes
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.binding import bind_part

@@ -9,7 +9,8 @@ from scipy import linalg
 from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel, from_model
-from pymcglm.moments.model.bound import BoundModel, Census, bind
+from pymcglm.moments.model.bound import BoundModel, bind
+from pymcglm.moments.model.census import Census
 from pymcglm.moments.model.resampling import take_rows
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.model.rows import select_rows

@@ -17,9 +17,9 @@ from pymcglm.structures.kernels import from_group_origins, kernel_components
 from pymcglm.structures.matrices import Component
 from pymcglm.structures.times import (
     DIGITS,
+    OverTime,
     coordinate,
     doubts_of_axes,
-    doubts_of_time,
     gaps_within,
     no_pairs,
     read_axes,
@@ -31,7 +31,7 @@ _SMOOTHEST = 20
 
 
 @description
-class AR1(Structure):
+class AR1(OverTime):
     """A variance ``tau(ar1)``, and a correlation ``phi(ar1)`` to the power of the time apart.
 
     It has its own variance, so it can stand alone; with `Identity` it gains a measurement error.
@@ -55,12 +55,6 @@ class AR1(Structure):
 
     group: Group
     time: str
-
-    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
-        return doubts_of_time(self.time, evaluator)
-
-    def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         groups, times = timeline(self.group, self.time, evaluator, rows)

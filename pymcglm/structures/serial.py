@@ -19,9 +19,9 @@ from pymcglm.structures.groups import Group, group_codes, group_nodes
 from pymcglm.structures.matrices import Component, Diagonal, Sparse
 from pymcglm.structures.times import (
     DIGITS,
+    OverTime,
     coordinate,
     doubts_of_axes,
-    doubts_of_time,
     pair_covariances,
     read_axes,
     read_occasions,
@@ -34,7 +34,7 @@ _NORMS = {"euclidean": 2, "maximum": np.inf, "manhattan": 1}
 
 
 @description
-class MovingAverage(Structure):
+class MovingAverage(OverTime):
     """One covariance, between the rows of a group whose times are exactly `order` apart.
 
     Parameters
@@ -54,12 +54,6 @@ class MovingAverage(Structure):
     def __post_init__(self) -> None:
         check_count("order", self.order)
 
-    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
-        return doubts_of_time(self.time, evaluator)
-
-    def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
-
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         groups, times = timeline(self.group, self.time, evaluator, rows)
         index = pd.MultiIndex.from_arrays([groups, np.round(times, DIGITS)])
@@ -78,7 +72,7 @@ class MovingAverage(Structure):
 
 
 @description
-class RandomWalk(Structure):
+class RandomWalk(OverTime):
     """The precision of a random walk within each group; use ``covariance="inverse"``.
 
     The matrix is the sum of squared differences of `order`. Time is counted in the shortest gap
@@ -103,12 +97,6 @@ class RandomWalk(Structure):
     def __post_init__(self) -> None:
         check_count("order", self.order)
         check_flag("proper", self.proper)
-
-    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
-        return doubts_of_time(self.time, evaluator)
-
-    def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
 
     def _components(self, evaluator: Evaluator, rows: Ints) -> list[Component]:
         groups, times = timeline(self.group, self.time, evaluator, rows)

@@ -14,11 +14,25 @@ from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.lookalikes import summands
 from pymcglm.design.syntax import Node, deparse
 from pymcglm.design.values import Factor, as_factor, as_numbers
-from pymcglm.structures.groups import Group, group_codes
+from pymcglm.structures.base import Structure
+from pymcglm.structures.groups import Group, group_codes, group_nodes
 from pymcglm.structures.matrices import Component, Sparse
 
 MAX_OCCASIONS = 60
 DIGITS = 8  # times are rounded, so that 1.1 - 0.1 is one step
+
+
+class OverTime(Structure):
+    """A term that relates the rows of a group by their times."""
+
+    group: Group
+    time: str
+
+    def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
+        return _doubts_of_time(self.time, evaluator)
+
+    def _needs(self, evaluator: Evaluator) -> list[Node]:
+        return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
 
 
 def coordinate(node: Node, evaluator: Evaluator, rows: Ints) -> Floats:
@@ -58,7 +72,7 @@ def _counts_in(levels: Sequence[str]) -> Floats | None:
     return np.array(counts) if alike and len(set(counts)) == len(levels) else None
 
 
-def doubts_of_time(time: str, evaluator: Evaluator) -> Iterator[str]:
+def _doubts_of_time(time: str, evaluator: Evaluator) -> Iterator[str]:
     """A factor made from text is in alphabetical order, which puts V10 before V2."""
     value = evaluator.value(evaluator.node(time))
     if isinstance(value, Factor) and not value.from_text:

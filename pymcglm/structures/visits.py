@@ -7,19 +7,17 @@ import numpy as np
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm.design.evaluate import Evaluator
-from pymcglm.design.syntax import Node
 from pymcglm.design.values import Factor
-from pymcglm.structures.base import Structure
 from pymcglm.structures.correlations import Banded, Correlation
 from pymcglm.structures.fading import autoregressive
 from pymcglm.structures.grouped import Identity, RandomEffects
-from pymcglm.structures.groups import crossing_label, group_codes, group_nodes
+from pymcglm.structures.groups import crossing_label, group_codes
 from pymcglm.structures.kernels import from_group_origins, kernel_components
 from pymcglm.structures.matrices import Component, Diagonal, Sparse
 from pymcglm.structures.times import (
     DIGITS,
+    OverTime,
     coordinate,
-    doubts_of_time,
     meetings,
     pair_covariances,
     read_occasions,
@@ -28,7 +26,7 @@ from pymcglm.structures.times import (
 
 
 @dataclass(frozen=True, repr=False)
-class Visits(Structure):
+class Visits(OverTime):
     """`kind` is us, cs, toep; or ar1h, csh or toeph, which have a variance for each occasion."""
 
     kind: str
@@ -40,10 +38,7 @@ class Visits(Structure):
 
     def _doubts(self, evaluator: Evaluator) -> Iterator[str]:
         if self.kind not in ("us", "cs", "csh"):  # which need no order
-            yield from doubts_of_time(self.time, evaluator)
-
-    def _needs(self, evaluator: Evaluator) -> list[Node]:
-        return [*group_nodes(self.group, evaluator), evaluator.node(self.time)]
+            yield from super()._doubts(evaluator)
 
     def _occasions(self, evaluator: Evaluator, rows: Ints, groups: Ints) -> Factor:
         return read_occasions(evaluator.node(self.time), groups, evaluator, rows)

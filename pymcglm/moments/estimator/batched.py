@@ -15,7 +15,8 @@ from pymcglm.moments.estimator.batches import make_batches, without_gaps
 from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import System
-from pymcglm.moments.model.bound import BoundModel, Census, bind, check_estimable, take_census
+from pymcglm.moments.model.bound import BoundModel, bind, check_estimable
+from pymcglm.moments.model.census import Census, take_census
 from pymcglm.moments.model.fixed import with_fixed
 from pymcglm.moments.model.stated import StatedModel
 

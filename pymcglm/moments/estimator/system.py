@@ -26,7 +26,7 @@ from pymcglm.moments.estimator.restriction import Restriction
 from pymcglm.moments.estimator.sensitivity import beta_information, lambda_information
 from pymcglm.moments.estimator.sums import Sums, batch_sums
 from pymcglm.moments.estimator.whitening import Pieces, Whitened, index_pieces, whiten
-from pymcglm.moments.model.bound import Census
+from pymcglm.moments.model.census import Census
 
 T = TypeVar("T")
 

@@ -16,7 +16,7 @@ from pymcglm.moments.estimator.sensitivity import mean_sensitivity
 from pymcglm.moments.estimator.sums import Additive
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.whitening import Whitened
-from pymcglm.moments.model.bound import Census
+from pymcglm.moments.model.census import Census
 
 _MANY_BLOCKS = 50
 _BLOCKS_PER_PARAMETER = 5

@@ -6,7 +6,8 @@ from typing import Any, NoReturn
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel, from_model
 from pymcglm.moments.estimator.system import System
-from pymcglm.moments.model.bound import Census, bind
+from pymcglm.moments.model.bound import bind
+from pymcglm.moments.model.census import Census
 from pymcglm.moments.model.stated import StatedModel
 
 

@@ -1,4 +1,4 @@
-"""Stage 2: the model bound to its complete rows, checked, and counted."""
+"""Stage 2: the model bound to its usable rows, and checked."""
 
 import itertools
 from collections import Counter
@@ -205,56 +205,3 @@ def estimated_spread(outcome: BoundResponse, parameters: Sequence[Parameter]) ->
     free = [each for each in parameters if each.kind != "beta" and each.fixed is None]
     own = sum(each.response == outcome.name for each in free)
     return own or int(any(each.kind == "rho" for each in free))
-
-
-@dataclass(frozen=True)
-class Census:
-    given: int
-    incomplete: int
-    rows: int
-    blocks: int
-    largest: int
-    squared_sizes: float
-    total_weight: float
-    checksums: Floats  # (2, R): the weighted sums of each response and of its squares
-    observed: Ints  # each response's number of values
-    discarded: int
-
-    @property
-    def has_gaps(self) -> bool:
-        return bool(self.observed.min() < self.rows)
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
-            self.given + other.given,
-            self.incomplete + other.incomplete,
-            self.rows + other.rows,
-            self.blocks + other.blocks,
-            max(self.largest, other.largest),
-            self.squared_sizes + other.squared_sizes,
-            self.total_weight + other.total_weight,
-            self.checksums + other.checksums,
-            self.observed + other.observed,
-            self.discarded + other.discarded,
-        )
-
-
-def take_census(model: BoundModel) -> Census:
-    sizes = model.blocks.sizes
-    weights = np.ones(len(model.rows)) if model.weights is None else model.weights
-    missing, values = model.missing(), (each.values for each in model.outcomes)
-    sums = [[weights @ own, weights * own @ own] for own in map(np.nan_to_num, values)]
-    gaps = np.zeros(len(sums), int) if missing is None else missing.sum(axis=1)
-    informative = sizes if missing is None else np.unique(model.blocks.block[~missing.all(axis=0)])
-    return Census(
-        given=len(model.evaluator.frame),
-        incomplete=model.incomplete,
-        rows=len(model.rows),
-        blocks=len(informative),
-        largest=int(sizes.max()),
-        squared_sizes=float(np.sum(sizes**2.0)),
-        total_weight=float(weights.sum()),
-        checksums=np.transpose(sums),
-        observed=len(model.rows) - gaps,
-        discarded=model.discarded,
-    )

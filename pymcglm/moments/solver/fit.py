@@ -22,7 +22,7 @@ from pymcglm.display.progress import iteration_bar
 from pymcglm.moments.estimator.batched import BatchedModel, Shards
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.system import LARGE_BLOCK, Equations
-from pymcglm.moments.model.bound import Census
+from pymcglm.moments.model.census import Census
 from pymcglm.moments.solver.advice import advise
 from pymcglm.moments.solver.attempt import Control, attempt
 

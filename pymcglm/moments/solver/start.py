@@ -1,4 +1,4 @@
-"""A starting point inside the valid region, and checks that the model can be estimated."""
+"""A starting point inside the valid region."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,14 +13,13 @@ from pymcglm.design.rank import dependencies, describe_dependencies, triangular_
 from pymcglm.inference.parameters import Parameter, ParameterIndex
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batched import BatchedModel
-from pymcglm.moments.estimator.estimating_functions import bias_correction
-from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.whitening import factor_response
 from pymcglm.moments.model.bound import BoundModel, estimated_spread
 from pymcglm.moments.model.response import BoundResponse
+from pymcglm.moments.solver.estimable import check_identified, check_rows_vary
 from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.independent import IndependentFit, row_variance, start_powers
 from pymcglm.moments.solver.kernel_start import start_with_kernels
@@ -74,7 +73,7 @@ def starting_point(
                 )
     if equations is None:
         raise InputError(_why_invalid(system, model, theta, given))
-    _check_identified(system, equations, parameters)
+    check_identified(system, equations, parameters)
     return equations
 
 
@@ -98,7 +97,7 @@ def _start_vector(
     if not np.isnan(given[layout.rho]).all():
         theta[layout.rho] = 0  # the rest of our estimate need not fit with the user's part
     for r, fit in enumerate(fits):
-        _check_rows_vary(system, r, model)
+        check_rows_vary(system, r, model)
         if np.isnan(given[layout.slots[r].tau]).any():
             theta[layout.slots[r].tau] = _start_tau(system, r, model.outcomes[r], fit, theta)
     if not np.isnan(given).all():
@@ -155,36 +154,6 @@ def _correlation(residuals: Floats, outcomes: Sequence[BoundResponse]) -> Floats
             f"residuals, {describe_dependencies(found, 'is zero')}. Leave a response out."
         )
     return unit @ unit.T
-
-
-def _check_rows_vary(system: System, r: int, model: BoundModel) -> None:
-    """Refuse rows on which every matrix has a zero diagonal: no taus can give them a variance."""
-    outcome = model.outcomes[r]
-    if outcome.form.covariance.name == "expm" or (
-        outcome.form.covariance.name == "identity" and outcome.form.variance.added_power is not None
-    ):
-        return
-    if any(kernel_terms(outcome.components)):
-        return
-    bare = np.zeros(len(model.rows), bool)
-    for batch in system.batches:
-        sizes = np.einsum("diib->dib", batch.responses[r].matrices) != 0
-        if len(batch.space.multiplicity) == len(batch.rows):
-            bare[batch.rows] = ~sizes.any(axis=0)
-    if not bare.any() or bare.all():
-        return
-    frame, rows = model.evaluator.frame, model.rows[bare]
-    which = f"the rows at index {listing(frame.index[rows], 5)}"
-    for term in outcome.structure._summands():
-        group = getattr(term, "group", None)
-        if isinstance(group, str) and group in frame.columns:
-            which += f" ({group} {listing(frame[group].iloc[rows].unique(), 5)})"
-            break
-    raise InputError(
-        f"The structure of '{outcome.name}', {outcome.structure!r}, gives no variance to {which}: "
-        "all its matrices are zero there, as for a row with no neighbours. Add Identity() to it, "
-        "or leave those rows out."
-    )
 
 
 def _start_tau(
@@ -269,35 +238,3 @@ def _why_invalid(system: System, model: BoundModel, theta: Floats, given: Floats
         else "gives correlations that are not positive definite, or means that are too extreme"
     )
     return f"The start {fault}. Change it, or leave it out."
-
-
-def _check_identified(system: System, start: Equations, parameters: Sequence[Parameter]) -> None:
-    """Refuse a tau whose variation the mean absorbs whole: any value of it fits equally well."""
-    layout, sums = system.layout, start.sums
-    if system.crossed:
-        system = replace(system, crossed=False)
-        sums = system.sums(start.theta)
-    elif sums.lost_cells:  # what the gaps take depends on the rhos
-        uncorrelated = start.theta.copy()
-        uncorrelated[layout.rho] = 0
-        sums = system.sums(uncorrelated)
-    apart = (layout.beta_owner[:, None] == layout.beta_owner) * sums.plain_gram
-    apart = apart - sums.plain_lost_gram
-    absorbed = bias_correction(
-        sums, layout, system.pieces, np.eye(len(layout.slots)), invert_information(apart)
-    )
-    absorbed = np.concatenate([np.zeros(layout.betas), absorbed])
-    total = np.concatenate([np.zeros(layout.rho.stop), 2 * sums.plain_traces])
-    total[layout.betas :] -= sums.plain_lost_traces
-    for slot in layout.slots:
-        back = np.linalg.inv(slot.tau_transform).T
-        whole, lost = back @ total[slot.tau], back @ absorbed[slot.tau]
-        # A matrix with no diagonal has a total of zero, which says nothing.
-        counts = abs(whole) > 1e-9 * np.linalg.norm(back, axis=1) * np.linalg.norm(total[slot.tau])
-        counts &= [each.fixed is None for each in parameters[slot.tau]]
-        for j in np.flatnonzero(counts & (abs(whole - lost) < 1e-9 * abs(whole))):
-            raise InputError(
-                f"'{parameters[slot.tau.start + j].name}' cannot be estimated, because the formula "
-                "already has coefficients for all that it describes. Keep the grouping in the "
-                "formula or in the structure, not in both."
-            )

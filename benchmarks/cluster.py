@@ -7,17 +7,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pymcglm.moments.problem import Problem
-
 from benchmarks import workloads
 from benchmarks.measure import Line, check_agreement, peak_bytes, seconds
 from benchmarks.scale import answer, fit_exchangeable
+from pymcglm.moments.estimator.batched import BatchedModel
 
 _ROWS, _FILES, _WORKERS = 20_000_000, 80, 8
 
 
 def _rows_held(dask_worker: Any) -> int:
-    return sum(part.census.rows for part in dask_worker.data.values() if isinstance(part, Problem))
+    return sum(
+        part.census.rows for part in dask_worker.data.values() if isinstance(part, BatchedModel)
+    )
 
 
 def dask(options: Namespace) -> Iterator[Line]:

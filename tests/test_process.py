@@ -173,6 +173,7 @@ with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as a, ThreadPoolE
 """
 
 
+@pytest.mark.slow
 def test_overlapping_fits_and_a_report_leave_no_trace():
     in_new_process(OVERLAPPING_FITS)
 

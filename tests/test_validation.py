@@ -1,7 +1,9 @@
+import importlib
 import importlib.machinery
 import importlib.util
 import json
 import os
+import pkgutil
 import shutil
 import sys
 from types import SimpleNamespace
@@ -9,6 +11,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+import benchmarks
 import pymcglm as pm
 from pymcglm.rcompat import bridge
 from validation import nist
@@ -121,3 +124,8 @@ def test_starting_r_leaves_the_library_path_that_workers_inherit(monkeypatch, be
     monkeypatch.setattr(os, "environ", {"LD_LIBRARY_PATH": before} if before else {})
     assert bridge._interface.__wrapped__() is rpy2.rinterface
     assert os.environ.get("LD_LIBRARY_PATH") == before
+
+
+def test_the_benchmarks_import():
+    modules = [each.name for each in pkgutil.iter_modules(benchmarks.__path__, "benchmarks.")]
+    assert len([importlib.import_module(name) for name in modules]) > 5

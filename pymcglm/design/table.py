@@ -110,7 +110,7 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
         return series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", None))
     if content == "integer" and not series.hasnans and series.abs().max() < 2**63:
         return series.to_numpy(dtype=np.int64)
-    if content == "integer" and series.abs().max() >= 1e15:
+    if content == "integer" and series.dropna().abs().max() >= 1e15:
         ids = series.dropna().unique()
         if len({level_label(float(each)) for each in ids}) < len(ids):  # they would merge
             return factor_from_text(series.astype(object).map(str, na_action="ignore"))

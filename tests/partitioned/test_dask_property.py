@@ -6,6 +6,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pytest
 
 import pymcglm as pm
 from pymcglm import Heteroscedastic, Identity, InputError, RandomEffects, Response, mcglm
@@ -222,11 +223,12 @@ def run_case(seed, folder):
     return "same"
 
 
-def test_dask_gives_the_answer_in_memory_or_refuses(tmp_path_factory, monkeypatch):
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 15), marks=pytest.mark.slow)])
+def test_dask_gives_the_answer_in_memory_or_refuses(seeds, tmp_path_factory, monkeypatch):
     monkeypatch.setattr(sample, "_ORDINARY_ROWS", 40)
     monkeypatch.setattr(sample, "_ROWS_PER_CELL", 2)
     with dask.config.set(scheduler="synchronous"):
-        outcomes = [run_case(seed, tmp_path_factory.mktemp("cut")) for seed in range(8)]
+        outcomes = [run_case(seed, tmp_path_factory.mktemp("cut")) for seed in seeds]
     refusals = [each for each in outcomes if each not in ("same", "no answer")]
     assert all("'standard(z)' gives a row a value that depends" in each for each in refusals)
-    assert outcomes.count("same") >= 6
+    assert outcomes.count("same") >= 0.75 * len(seeds)

@@ -94,6 +94,7 @@ def test_formulas(data):
 
 
 @pytest.mark.filterwarnings("ignore::pymcglm.ConvergenceWarning")
+@pytest.mark.slow
 def test_structures_in_formulas_and_families(data):
     rng = random.Random(SEED)
     names = ["", "", "", "us", "ar1", "ar1h", "cs", "csh", "toep", "toeph", "sp_exp"]

@@ -49,6 +49,7 @@ def converging_model(seed, **keywords):
 @quiet
 @settings(max_examples=12)
 @given(seeds)
+@pytest.mark.slow
 def test_the_estimates_are_a_root_of_the_dense_equations(seed):
     model, fit = converging_model(seed)
     dense = Dense(model.dense, fit.params.to_numpy(), model.weights)

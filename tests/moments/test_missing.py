@@ -140,6 +140,7 @@ def numbers(fit):
     return np.concatenate([table.select_dtypes("number").to_numpy().ravel() for table in tables])
 
 
+@pytest.mark.slow
 def test_dask_and_storage_give_the_same_tables(gappy, tmp_path):
     fit = mcglm(MIXED, gappy, missing="available")
     lazy, expected = mcglm(MIXED, dd.from_pandas(gappy, 2), missing="available"), numbers(fit)

@@ -104,6 +104,7 @@ def test_repeated_groups_stay_separate(trial):
     assert (row["rows"], row["power"], row["failed"]) == (360, 1, 0)
 
 
+@pytest.mark.slow
 def test_any_number_of_workers_gives_the_same_numbers(pilot):
     tables = [power_analysis(pilot, "armb = 0", alpha=0.5, draws=60, n_jobs=n) for n in (1, 2)]
     pd.testing.assert_frame_equal(tables[0].frame, tables[1].frame, check_exact=True)

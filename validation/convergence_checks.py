@@ -28,7 +28,7 @@ def follow(advice: str, responses: list[pm.Response], data: Any, **keywords: Any
     """Type the advice into the call, as a user would."""
     for part in advice.split(" and "):
         setting, _, whose = part.partition(" for ")
-        given = eval(f"dict({setting})", dict(vars(pm)))
+        given = eval(f"dict({setting})", {name: getattr(pm, name) for name in pm.__all__})
         if given.keys() <= {"correct", "convention", "max_iter"}:
             keywords |= given
         else:

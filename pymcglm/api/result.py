@@ -320,6 +320,3 @@ class Result(Storable):
 
         options = Options(title, type, test, level, compare, adjust, tables, plots, by, control)
         write_report(self, [path], options)
-
-    def _rows_to_predict(self) -> Any:
-        return None

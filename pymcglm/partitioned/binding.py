@@ -13,7 +13,6 @@ from pymcglm.moments.model.bound import BoundModel, bind
 from pymcglm.moments.model.census import Census
 from pymcglm.moments.model.resampling import take_rows
 from pymcglm.moments.model.response import BoundResponse
-from pymcglm.moments.model.rows import select_rows
 from pymcglm.partitioned.grouping import Key, hashes
 from pymcglm.partitioned.sample import used_rows
 from pymcglm.partitioned.transforms import Reader, stacked
@@ -30,8 +29,9 @@ def bind_part(
         own_groups = hashes(key, reader.on(part))
         apart = ~pd.Series(hashes(key, reader.on(shown))).isin(own_groups).to_numpy()
     evaluator = reader.on(stacked([part[names], shown[apart]]))
-    used, incomplete = (int(np.sum(rows < len(part))) for rows in used_rows(statement, evaluator))
-    discarded = int(select_rows(statement, evaluator).discarded[: len(part)].sum())
+    rows, selection = used_rows(statement, evaluator)
+    used, incomplete = int(np.sum(rows < len(part))), int(np.sum(~selection.complete[: len(part)]))
+    discarded = int(selection.discarded[: len(part)].sum())
     if not used:
         zeros = 0 * sample.census.checksums, 0 * sample.census.observed
         return Census(len(part), incomplete, 0, 0, 0, 0.0, 0.0, *zeros, discarded)

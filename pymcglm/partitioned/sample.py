@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.aliases import Aliases
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Name, Node
 from pymcglm.design.values import Basis, Factor, Logical, as_factor, as_numbers, take
 from pymcglm.moments.model.bound import BoundModel, bind
-from pymcglm.moments.model.rows import needed_nodes, select_rows
+from pymcglm.moments.model.rows import Selection, needed_nodes, select_rows
 from pymcglm.moments.model.stated import StatedModel
 from pymcglm.partitioned.grouping import Key, grouped_terms, hashes
 from pymcglm.partitioned.transforms import Reader, check_row_wise, stacked
@@ -83,11 +83,10 @@ def _rows_outside(
     if not len(part):
         return part
     evaluator = reader.on(part.iloc[[0, 0]] if len(part) == 1 else part)
-    rows = used_rows(reader.statement, evaluator)[0]
+    rows, selection = used_rows(reader.statement, evaluator)
     rows, chosen = rows[rows < len(part)], np.zeros(len(part), bool)
-    observed = select_rows(reader.statement, evaluator).observed
     for r, own in aliases.items():
-        seen = rows[observed[r, rows]]
+        seen = rows[selection.observed[r, rows]]
         outside = seen[~own.estimable(own.full.matrix(evaluator, seen))]
         chosen[outside[:: len(outside) // _FEW_VALUES + 1]] = True
     if key:
@@ -109,28 +108,32 @@ def _of_part(
     )
     nodes, _, weight = needed_nodes(statement.responses, evaluator, statement.weights)
     check_row_wise(evaluator, nodes)
-    rows = used_rows(statement, evaluator)[0]
+    rows, selection = used_rows(statement, evaluator)
     rows = rows[rows < len(part)]
     if not len(rows):
         return part.iloc[:0], np.zeros(2)
     weights = np.zeros(0) if weight is None else evaluator.numbers(weight, rows, "weights")
     sums = np.array([np.sum(weights > 0), weights[weights > 0].sum()])
+    observed = selection.observed[:, rows]
     if not key:
-        return part.iloc[_telling_cells(statement, evaluator, rows, quota)], sums
+        return part.iloc[_telling_cells(statement, evaluator, rows, observed, quota)], sums
     groups = pd.factorize(hashes(key, evaluator)[: len(part)])[0]
     # Each row brings its whole group.
     quota = max(quota * (groups.max() + 1) // len(part), quota // 200 + 1)
-    return part[np.isin(groups, groups[_telling_cells(statement, evaluator, rows, quota)])], sums
+    return part[
+        np.isin(groups, groups[_telling_cells(statement, evaluator, rows, observed, quota)])
+    ], sums
 
 
-def used_rows(statement: StatedModel, evaluator: Evaluator) -> tuple[Ints, Ints]:
-    """The rows that the fit uses, and those that are incomplete."""
+def used_rows(statement: StatedModel, evaluator: Evaluator) -> tuple[Ints, Selection]:
+    """The rows that the fit uses, and the selection that they come from."""
     weights = needed_nodes(statement.responses, evaluator, statement.weights)[2]
-    used = complete = select_rows(statement, evaluator).complete
+    selection = select_rows(statement, evaluator)
+    used = complete = selection.complete
     if weights is not None and statement.convention != "r":
         used = complete.copy()
         used[complete] = evaluator.numbers(weights, np.flatnonzero(complete), "weights") != 0
-    return np.flatnonzero(used), np.flatnonzero(~complete)
+    return np.flatnonzero(used), selection
 
 
 def value_nodes(statement: StatedModel, evaluator: Evaluator) -> list[Node]:
@@ -144,9 +147,10 @@ def value_nodes(statement: StatedModel, evaluator: Evaluator) -> list[Node]:
     return list(dict.fromkeys(nodes))
 
 
-def _telling_cells(statement: StatedModel, evaluator: Evaluator, rows: Ints, quota: int) -> Ints:
+def _telling_cells(
+    statement: StatedModel, evaluator: Evaluator, rows: Ints, observed: Bools, quota: int
+) -> Ints:
     """The telling rows; and those of each response with gaps, and some of each pair of them."""
-    observed = select_rows(statement, evaluator).observed[:, rows]
     chosen = [_telling_rows(statement, evaluator, rows, quota)]
     gappy = [seen for seen in observed if seen.any() and not seen.all()]
     share = quota // (len(gappy) or 1) + 1

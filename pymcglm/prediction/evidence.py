@@ -122,7 +122,7 @@ def fitted_evidence(fitted: FittedModel, purpose: str) -> Evidence:
 
 def _vectors(white: Whitened, response: int, layout: Layout) -> Floats:
     """(n, m, B): e, filled in; minus its derivative in each beta; and H, with Var(e) = H H'."""
-    owners, residuals = [slot.beta for slot in layout.slots], white.residuals[response][None]
+    owners, residuals = layout.beta_slices, white.residuals[response][None]
     if white.gaps is None:
         return np.concatenate(
             [residuals, white.gradients * (layout.beta_owner == response)[:, None, None]]

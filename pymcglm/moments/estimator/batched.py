@@ -1,6 +1,6 @@
 """Stage 3: the model cut into batches of blocks, ready for the equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
@@ -19,6 +19,7 @@ from pymcglm.moments.model.bound import BoundModel, bind, check_estimable
 from pymcglm.moments.model.census import Census, take_census
 from pymcglm.moments.model.fixed import with_fixed
 from pymcglm.moments.model.stated import StatedModel
+from pymcglm.structures.kernels import Places, kernel_terms
 
 
 class Shards(Protocol):
@@ -64,6 +65,12 @@ class BatchedModel:
     @property
     def census(self) -> Census:
         return self.system.census
+
+    def nonlinear_terms(self) -> Iterator[tuple[Ints, Places]]:
+        """Each one's positions in the vector, its variances first; and the term."""
+        for outcome, slot in zip(self.model.outcomes, self.layout.slots, strict=True):
+            for first, places in kernel_terms(outcome.components):
+                yield slot.tau.start + first + np.arange(places.parameters), places
 
     def with_layout(self, layout: Layout) -> "BatchedModel":
         return replace(self, system=replace(self.system, layout=layout))

@@ -103,7 +103,7 @@ def make_batches(
             ResponseBatch(
                 values[r][rows],
                 gathered[id(outcome.mean.basis)],
-                _take(outcome.mean.offset, rows, 0.0),
+                _offset_on(outcome.mean.offset, rows),
                 _take(outcome.trials, rows),
                 built[id(outcome.components)][0][len(batches)],
                 kernels[id(outcome.components)][len(batches)],
@@ -115,9 +115,13 @@ def make_batches(
     return batches, [built[id(outcome.components)][1] for outcome in outcomes]
 
 
-def _take(values: Floats | None, rows: Ints, if_missing: float = 1.0) -> Floats | None:
-    """An offset or trials may be missing with their response."""
-    return None if values is None else np.where(np.isnan(own := values[rows]), if_missing, own)
+def _take(values: Floats | None, rows: Ints) -> Floats | None:
+    return None if values is None else values[rows]
+
+
+def _offset_on(offset: Floats | None, rows: Ints) -> Floats | None:
+    """An offset may be missing with its response."""
+    return None if offset is None else np.where(np.isnan(own := offset[rows]), 0.0, own)
 
 
 def without_gaps(values: Floats) -> Floats:

@@ -141,7 +141,7 @@ def _with_gaps(
     weights = 1.0 if batch.weights is None else batch.weights[:, None] ** 2
     skewness = weights * residual**3 / np.maximum(np.sum(partial**3, axis=2), 1)
     kurtosis = weights * (residual**4 - 3 * variance**2) / np.maximum(np.sum(partial**4, axis=2), 1)
-    filled = changes.gaps.filled_gradients(white.gradients, [slot.beta for slot in layout.slots])
+    filled = changes.gaps.filled_gradients(white.gradients, layout.beta_slices)
     gradients = unwhitened(precision @ filled.transpose(3, 1, 0, 2))
     return _joined(
         np.tensordot(diagonals * skewness[:, None], gradients, ([0, 2], [0, 2])),

@@ -93,7 +93,7 @@ def gap_changes(white: Whitened, layout: Layout) -> GapChanges:
         np.ascontiguousarray(each.reshape(moved.shape).transpose(4, 0, 2, 1, 3))
         for each in (moved, weighed)
     )
-    (parameters, cells), betas = moved.shape[1:3], [slot.beta for slot in layout.slots]
+    (parameters, cells), betas = moved.shape[1:3], layout.beta_slices
     between = stacked(moved).reshape(count, parameters * cells, -1) @ stacked(gaps.g).mT
     between = between.reshape(count, parameters, cells, cells)
     return GapChanges(gaps, moved, weighed, between, white.gradients, betas)

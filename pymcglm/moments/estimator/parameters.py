@@ -29,9 +29,7 @@ class Slot:
     beta_transform: Floats
     tau_transform: Floats
     log_centres: Floats  # of the variance's bases; zero unless the power is estimated
-    scales: (
-        Floats  # for each of `tau`, 1; or 0 for a phi or a range, which has no units of variance
-    )
+    scales: Floats  # 1 for each tau, and 0 for a phi or a range, which has no units of variance
 
     @property
     def dispersion(self) -> slice:
@@ -70,8 +68,12 @@ class Layout:
         return first, second
 
     @cached_property
+    def beta_slices(self) -> list[slice]:
+        return [slot.beta for slot in self.slots]
+
+    @cached_property
     def beta_owner(self) -> Ints:
-        return self._owners([slot.beta for slot in self.slots])
+        return self._owners(self.beta_slices)
 
     @cached_property
     def dispersion_owner(self) -> Ints:

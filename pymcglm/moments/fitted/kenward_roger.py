@@ -264,7 +264,7 @@ def _arrays(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     """With G_r the whitened C^-1 D on response r: F' G_r + F Dw_r for each power and tau; then,
     if there are several responses, each F' G_r and each G_r."""
     count, responses = len(white.pieces), len(layout.slots)
-    owners = [slot.beta for slot in layout.slots]
+    owners = layout.beta_slices
     filled = white.gaps.filled_gradients(white.gradients, owners) if white.gaps else None
     if filled is None:
         mixed = precision[:, layout.beta_owner, None, None] * white.gradients

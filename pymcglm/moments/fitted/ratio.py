@@ -17,7 +17,6 @@ from pymcglm.moments.solver.diagnosis import Cause, diagnose
 from pymcglm.moments.solver.feasible import feasible_point
 from pymcglm.moments.solver.fit import FittedModel, blas_for
 from pymcglm.structures.correlations import Ends
-from pymcglm.structures.kernels import kernel_terms
 
 _CONTROL = Control(tol=1e-4)  # W errs by the square of this
 _NO_INFORMATION = 1e-24  # as a share of that at the estimate
@@ -40,14 +39,11 @@ def why_no_ratio(fitted: FittedModel) -> str | None:
 
 def nonlinear_parameters(batched: BatchedModel) -> dict[int, Ends]:
     """The position of each parameter of a nonlinear term, and the open ends of its range."""
-    found = {}
-    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
-        for first, places in kernel_terms(outcome.components):
-            for k in range(places.parameters):
-                found[slot.tau.start + first + k] = (
-                    {} if k < places.variances else places.correlation.ends()
-                )
-    return found
+    return {
+        position: {} if k < places.variances else places.correlation.ends()
+        for positions, places in batched.nonlinear_terms()
+        for k, position in enumerate(positions.tolist())
+    }
 
 
 class Profile:

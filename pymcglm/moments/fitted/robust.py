@@ -145,13 +145,7 @@ def sandwich(
             scores = np.linalg.solve(kept, scores)
         influence = scores[:, :, 0] @ bread
         covariance += influence.T @ influence
-    return Sandwich(covariance, _informative(fitted, split), None)
-
-
-def _informative(fitted: FittedModel, split: Partition) -> int:
-    """The number of clusters with an observed value."""
-    missing = fitted.batched.model.missing()
-    return len(split.sizes if missing is None else np.unique(split.block[~missing.all(axis=0)]))
+    return Sandwich(covariance, fitted.batched.model.count_informative(split), None)
 
 
 def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_Clusters]:
@@ -159,7 +153,7 @@ def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_
     responses, betas = len(batched.layout.slots), batched.layout.betas
     root = np.linalg.cholesky(batched.layout.correlation(fitted.theta))
     unmix = linalg.solve_triangular(root, np.eye(responses), lower=True)
-    owners, gappy = [slot.beta for slot in batched.layout.slots], batched.census.has_gaps
+    owners, gappy = batched.layout.beta_slices, batched.census.has_gaps
     # With missing cells, a beta moves every response's whitened residuals.
     by_beta = unmix[:, None] if gappy else unmix[:, batched.layout.beta_owner, None]
     membership = np.eye(responses)[:, batched.layout.beta_owner, None, None]
@@ -230,7 +224,7 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
     diagonal = np.concatenate(own) + low
     return Sandwich(
         covariance,
-        _informative(fitted, split),
+        fitted.batched.model.count_informative(split),
         Forms(diagonal.sum(axis=0), diagonal, low, stacked, middle),
     )
 

@@ -45,6 +45,12 @@ class BoundModel:
         cells = np.array([np.isnan(outcome.values) for outcome in self.outcomes])
         return cells if cells.any() else None
 
+    def count_informative(self, split: Partition) -> int:
+        """How many of these groups of rows have an observed value."""
+        if (cells := self.missing()) is None:
+            return len(split.sizes)
+        return len(np.unique(split.block[~cells.all(axis=0)]))
+
     def with_same_gaps(self, values: Floats) -> Floats:
         return values if (cells := self.missing()) is None else np.where(cells, np.nan, values)
 

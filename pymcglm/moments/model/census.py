@@ -46,12 +46,11 @@ def take_census(model: BoundModel) -> Census:
     missing, values = model.missing(), (each.values for each in model.outcomes)
     sums = [[weights @ own, weights * own @ own] for own in map(np.nan_to_num, values)]
     gaps = np.zeros(len(sums), int) if missing is None else missing.sum(axis=1)
-    informative = sizes if missing is None else np.unique(model.blocks.block[~missing.all(axis=0)])
     return Census(
         given=len(model.evaluator.frame),
         incomplete=model.incomplete,
         rows=len(model.rows),
-        blocks=len(informative),
+        blocks=model.count_informative(model.blocks),
         largest=int(sizes.max()),
         squared_sizes=float(np.sum(sizes**2.0)),
         total_weight=float(weights.sum()),

@@ -75,10 +75,9 @@ def _independent_start(batched: BatchedModel, outcome: BoundResponse) -> Indepen
     """Its means are of the rows where the response is observed."""
     own, weights = outcome.on_observed, batched.model.weights
     fit = fit_independent(own, None if weights is None else weights[outcome.observed])
-    # Of a sample, the other rows may overlap, and be far from its extreme fit.
-    if batched.sample() is not batched if fit.diverging else mean_at_edge(own, fit.working, 1e-8):
-        fit = mild_guess(own, fit)
-    return fit
+    if fit.diverging:  # of a sample: the other rows may overlap, and be far from its extreme fit
+        return fit if batched.sample() is batched else mild_guess(own, fit)
+    return mild_guess(own, fit) if mean_at_edge(own, fit.working, 1e-8) else fit
 
 
 def _still_diverges(

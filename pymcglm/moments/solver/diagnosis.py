@@ -1,6 +1,6 @@
 """Say, by parameter name, why a solution is not a root inside the valid region."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,7 +20,6 @@ from pymcglm.moments.solver.boundary import (
 )
 from pymcglm.moments.solver.independent import IndependentFit
 from pymcglm.moments.solver.steps import Solution
-from pymcglm.structures.kernels import kernel_terms
 
 Kind = Literal["separation", "mean", "boundary", "edge", "runaway", "singular", "stalled", "limit"]
 
@@ -75,7 +74,8 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
         everyone = [outcome.name for outcome in batched.model.outcomes]
         return Cause(kind, f"{before} {listing(names, 4)}{after}", owners or everyone, names)
 
-    for position, words in () if passing else _correlations_at_edge(batched, end.theta):
+    if not passing and (edge := _correlation_at_edge(batched, end.theta)):
+        position, words = edge
         return cause(
             "edge", np.eye(layout.size)[position], "There is no estimate, as", f" {words}."
         )
@@ -108,22 +108,20 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
     return cause("stalled", loading, before, after)
 
 
-def _correlations_at_edge(batched: BatchedModel, theta: Floats) -> Iterator[tuple[int, str]]:
-    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
-        for first, places in kernel_terms(outcome.components):
-            own = slot.tau.start + first + np.arange(places.variances, places.parameters)
-            if found := places.correlation.edge(theta[own]):
-                yield own[found[0]], found[1]
+def _correlation_at_edge(batched: BatchedModel, theta: Floats) -> tuple[int, str] | None:
+    for positions, places in batched.nonlinear_terms():
+        shape = positions[places.variances :]
+        if found := places.correlation.edge(theta[shape]):
+            return shape[found[0]], found[1]
+    return None
 
 
 def _converged_at_infinity(batched: BatchedModel, end: Equations) -> bool:
     """The intercept takes up a correlation that never fades, so REML's equations vanish there."""
-    for outcome, slot in zip(batched.model.outcomes, batched.layout.slots, strict=True):
-        for first, places in kernel_terms(outcome.components):
-            own = slot.tau.start + first + np.arange(places.parameters)
-            last = places.correlation.ends().get(1, (np.inf,))[0]
-            if end.theta[own[-1]] > last and is_flat(batched.system, end, own):
-                return True
+    for positions, places in batched.nonlinear_terms():
+        last = places.correlation.ends().get(1, (np.inf,))[0]
+        if end.theta[positions[-1]] > last and is_flat(batched.system, end, positions):
+            return True
     return False
 
 

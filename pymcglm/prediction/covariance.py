@@ -12,7 +12,7 @@ from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.design.syntax import Node
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.solver.fit import FittedModel

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.factors.dense import DenseSpace
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.prediction.relations import Between
 
@@ -59,12 +59,12 @@ class Evidence:
             for blocks, targets, real in _rounds(
                 related, self.block[batch.rows[0]], len(batch.rows)
             ):
-                inverse = own.inverse_root
+                inverse = own.dense.inverse
                 inverse = inverse if inverse.shape[-1] == 1 else inverse[..., blocks]
                 covariances = (
                     between(targets[:, None], batch.rows[:, blocks]) * self.units[response]
                 )
-                loads = _apply(white, inverse, covariances).transpose(2, 0, 1)
+                loads = _apply(own.dense.space, inverse, covariances).transpose(2, 0, 1)
                 sums = loads @ vectors[..., blocks].T
                 lost = np.sum(sums[..., 1 + self.layout.betas :] ** 2, axis=2)
                 explained = np.sum(loads**2, axis=2) - lost
@@ -97,13 +97,10 @@ class Evidence:
         unit, betas = self.units[response], self.layout.betas
 
         def of_batch(batch: Batch, white: Whitened) -> tuple[Ints, Floats]:
-            own, space, errors = white.factored[response], white.space, own_errors[batch.rows]
-            back, vectors = (
-                stacks.transpose(own.inverse_root) * unit,
-                _vectors(white, response, self.layout),
-            )
-            moved = space.apply(own.root, vectors) / unit - errors * space.apply(back, vectors)
-            variance = errors - errors**2 * space.row_products(back, back)
+            root, errors = white.factored[response].root, own_errors[batch.rows]
+            vectors = _vectors(white, response, self.layout)
+            moved = root.times(vectors) / unit - errors * unit * root.solve_transposed(vectors)
+            variance = errors - (errors * unit) ** 2 * root.precisions()
             variance += np.sum(moved[1 + betas :] ** 2, axis=0)
             return batch.rows, np.concatenate([variance[None], moved[: 1 + betas]])
 
@@ -133,10 +130,10 @@ def _vectors(white: Whitened, response: int, layout: Layout) -> Floats:
     return np.concatenate([residuals, gradients, unknown])
 
 
-def _apply(white: Whitened, matrices: Floats, vectors: Floats) -> Floats:
+def _apply(space: DenseSpace, matrices: Floats, vectors: Floats) -> Floats:
     """A shared matrix takes all the (k, m, B) vectors in one product."""
-    if matrices.shape[-1] > 1 or len(matrices) != white.space.size:
-        return white.space.apply(matrices, vectors)
+    if matrices.shape[-1] > 1 or len(matrices) != space.size:
+        return space.apply(matrices, vectors)
     return np.tensordot(matrices[..., 0], vectors, (1, 1)).swapaxes(0, 1)
 
 

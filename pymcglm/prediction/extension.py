@@ -10,10 +10,10 @@ from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch, ResponseBatch
+from pymcglm.moments.estimator.batch import Batch, ResponseBatch
 from pymcglm.moments.estimator.parameters import Layout
-from pymcglm.moments.estimator.spaces import DenseSpace
 from pymcglm.moments.estimator.whitening import Whitened, whiten
+from pymcglm.moments.factors.dense import DenseSpace
 from pymcglm.moments.model.covariance_links import COVARIANCE_LINKS
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.prediction.evidence import Evidence

@@ -7,8 +7,8 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.moments import stacks
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.batched import BatchedModel
-from pymcglm.moments.estimator.batches import Batch
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.simulation.margins import Margin, choose_margin
 
@@ -33,7 +33,7 @@ class _Latent:
             return (self.root @ stacked)[:, :, 0].T.reshape(noise.shape)
         return np.array(
             [
-                own.space.apply(own.root, part) * own.scale / np.sqrt(own.variances())
+                own.root.times(part) / np.sqrt(own.root.variances())
                 for own, part in zip(self.factored, np.tensordot(mixing, noise, 1), strict=True)
             ]
         )
@@ -88,7 +88,7 @@ def _latent(batch: Batch, white: Whitened, correlation: Floats, hermite: Floats 
     terms = hermite[:, :, batch.rows].transpose(1, 3, 0, 2).reshape(-1, count, size)
     if size > _LARGEST_CALIBRATED:
         # A correlation r loses at most r (1 - a_1 b_1); r is at most that within one response.
-        largest = max(_largest_correlation(own) for own in white.factored)
+        largest = max(own.root.largest_correlation() for own in white.factored)
         bound = max(largest, np.abs(correlation - np.eye(len(correlation))).max())
         return _Latent(batch.rows, white.factored, None, float(bound * (1 - terms[0].min() ** 2)))
     factors = np.array([stacks.blocks_first(own.factor()) for own in white.factored])
@@ -115,11 +115,3 @@ def _latent(batch: Batch, white: Whitened, correlation: Floats, hermite: Floats 
     root /= np.linalg.norm(root, axis=2, keepdims=True)
     gap = np.abs((achieved(root @ root.mT) - target) * apart).max()
     return _Latent(batch.rows, [], root, float(gap))
-
-
-def _largest_correlation(own: Factored) -> float:
-    first = own.space.dense(stacks.multiply(own.root, stacks.transpose(own.root))[:, :, :1])[
-        :, :, 0
-    ]
-    spread = np.sqrt(np.diag(first))
-    return float(np.abs(first / np.outer(spread, spread) - np.eye(len(first))).max())

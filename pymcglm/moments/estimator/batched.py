@@ -11,7 +11,8 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.inference.parameters import Parameter
-from pymcglm.moments.estimator.batches import make_batches, without_gaps
+from pymcglm.moments.estimator.batch import without_gaps
+from pymcglm.moments.estimator.batches import make_batches
 from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import System

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Bools, Floats, Ints
-from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
-from pymcglm.design.rank import dependencies, describe_dependencies, invert_triangular
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.spaces import DenseSpace, ExchangeableSpace
+from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus
+from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
@@ -23,36 +22,6 @@ _ENTRIES_PER_BATCH = 131_072
 _GAP_ENTRIES_PER_BATCH = 1_000_000
 _COMMON_PATTERN = 200  # rows, from which blocks with the same missing cells get their own batch
 LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
-
-
-@dataclass(frozen=True)
-class ResponseBatch:
-    values: Floats  # (m, B)
-    basis: Floats  # (p, m, B)
-    offset: Floats | None
-    trials: Floats | None
-    matrices: Floats  # (D, m, m, B), or (D, m, m, 1) when the blocks share them
-    kernels: Sequence[Kernel] = ()  # the nonlinear terms, whose parameters have no matrix
-
-    def predictor(self, tau: Floats) -> tuple[Floats, list[Floats]]:
-        """h(Omega) = sum_d tau_d Z_d + the kernels; and its derivative in each parameter."""
-        linear = np.ones(len(tau), bool)
-        for kernel in self.kernels:
-            linear[kernel.where] = False
-        total, slopes = np.einsum("d,dijb->ijb", tau[linear], self.matrices), list(self.matrices)
-        for kernel in self.kernels:
-            own, slopes[kernel.where.start : kernel.where.start] = kernel.at(tau)
-            total = total + own
-        return total, slopes
-
-
-@dataclass(frozen=True)
-class Batch:
-    rows: Ints  # (m, B)
-    weights: Floats | None  # (B,)
-    responses: list[ResponseBatch]
-    space: DenseSpace
-    missing: Bools | None = None  # (R, m, B), or (R, m, 1) for one pattern; as many in each block
 
 
 @dataclass(frozen=True)
@@ -69,9 +38,7 @@ def make_batches(
 ) -> tuple[list[Batch], list[Floats]]:
     """The batches and, for each response, the T in tau = T @ working tau, unless that is given.
 
-    The batches hold orthonormal combinations of the Z, so that neither the units nor the origin
-    of a covariate can make the equations ill conditioned. `crossed` says that R's derivatives
-    between responses will be computed, which no two blocks share.
+    `crossed` asks for R's derivatives between responses, which no two blocks share.
     """
     outcomes = model.outcomes
     shares_all = not crossed and all(
@@ -94,48 +61,10 @@ def make_batches(
             given = None if transforms is None else transforms[r]
             built[id(outcome.components)] = _matrices(outcome, model, plans, eigenvalues, given)
             kernels[id(outcome.components)] = _kernels(outcome, plans)
-    bases = {id(outcome.mean.basis): outcome.mean.basis for outcome in outcomes}
-    values = [without_gaps(outcome.values) for outcome in outcomes]
-    batches: list[Batch] = []
-    for rows, space in ((rows, plan.space) for plan in plans for rows in plan.chunks):
-        gathered = {key: basis.T.take(rows, axis=1) for key, basis in bases.items()}
-        responses = [
-            ResponseBatch(
-                values[r][rows],
-                gathered[id(outcome.mean.basis)],
-                _offset_on(outcome.mean.offset, rows),
-                _take(outcome.trials, rows),
-                built[id(outcome.components)][0][len(batches)],
-                kernels[id(outcome.components)][len(batches)],
-            )
-            for r, outcome in enumerate(outcomes)
-        ]
-        weights = _take(model.weights, rows[0])
-        batches.append(Batch(rows, weights, responses, space, _gaps_on(missing, rows)))
-    return batches, [built[id(outcome.components)][1] for outcome in outcomes]
-
-
-def _take(values: Floats | None, rows: Ints) -> Floats | None:
-    return None if values is None else values[rows]
-
-
-def _offset_on(offset: Floats | None, rows: Ints) -> Floats | None:
-    """An offset may be missing with its response."""
-    return None if offset is None else np.where(np.isnan(own := offset[rows]), 0.0, own)
-
-
-def without_gaps(values: Floats) -> Floats:
-    """The equations ignore what a missing cell holds, so long as it is a possible value."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    return np.where(missing, 0 if missing.all() else values[missing.argmin()], values)
-
-
-def _gaps_on(missing: Bools | None, rows: Ints) -> Bools | None:
-    if missing is None or not (own := missing[:, rows]).any():
-        return None
-    return own[..., :1] if (own == own[..., :1]).all() else own
+    keys = [id(outcome.components) for outcome in outcomes]
+    chunks = [(rows, plan.space) for plan in plans for rows in plan.chunks]
+    held = [[(built[key][0][c], kernels[key][c]) for key in keys] for c in range(len(chunks))]
+    return gather_batches(model, chunks, held), [built[key][1] for key in keys]
 
 
 def _gap_width(outcomes: Sequence[BoundResponse]) -> int:
@@ -233,10 +162,10 @@ def _matrices(
     transform: Floats | None,
 ) -> tuple[list[Floats], Floats]:
     """The working matrices of each chunk, and their transform."""
-    linear, whole = linear_positions(outcome.components), np.eye(len(outcome.components))
+    linear = linear_positions(outcome.components)
     if not linear:
         empty = (np.zeros((0, len(rows), len(rows), 1)) for plan in plans for rows in plan.chunks)
-        return list(empty), whole
+        return list(empty), np.eye(len(outcome.components))
     parts, among = [outcome.components[k] for k in linear], np.ix_(linear, linear)
     count, split, matrices = len(parts), model.blocks, [part.matrix for part in parts]
 
@@ -259,15 +188,7 @@ def _matrices(
             stacked = np.vstack([factor, entries[entries.any(axis=1)]])
             factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     if transform is None:
-        if found := dependencies(factor, [part.name for part in parts]):
-            raise InputError(
-                f"In the structure of '{outcome.name}', one matrix repeats others: "
-                f"{describe_dependencies(found, 'is zero on the complete rows')}. Remove it."
-            )
-        factor = np.asarray(np.linalg.qr(factor @ on_stand_ins(matrices, np.eye(count)), mode="r"))
-        positive = factor * np.sign(np.diag(factor))[:, None]
-        whole[among] = invert_triangular(positive) * np.sqrt(len(model.rows))
-        transform = whole
+        transform = orthonormal_taus(outcome, factor)
     mixing = on_stand_ins(matrices, transform[among])
     working = [[np.tensordot(mixing.T, stack, 1)] * uses for stack, uses in distinct]
     return [stack for repeated in working for stack in repeated], transform

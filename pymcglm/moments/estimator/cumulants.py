@@ -1,5 +1,6 @@
 """What each observation's third and fourth cumulants add to V, when blocks are few."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Additive, flat
@@ -51,11 +52,16 @@ def _joined(third: Floats, fourth: Floats) -> Floats:
     return np.block([[np.zeros((third.shape[1],) * 2), third.T], [third, fourth]])
 
 
-def _diagonals(own: Factored, matrices: list[Floats]) -> Floats:
-    """diag(L^-T Y L^-1) for Y = I and each piece. On its response, every W_i's is a combination."""
-    back = stacks.transpose(own.inverse_root)
-    moved = [back] + [stacks.multiply(back, y) for y in matrices]
-    return np.array([own.space.row_products(each, back) / own.scale**2 for each in moved])
+def _diagonals(white: Whitened) -> Iterator[tuple[Factored, list[int], Floats]]:
+    """diag(L^-T Y L^-1) for Y = I and each piece, with their places among those of all responses.
+
+    On its response, every W_i's diagonal is a combination of these.
+    """
+    end = len(white.factored)
+    for t, (own, halves) in enumerate(zip(white.factored, white.pieces, strict=True)):
+        parts = own.root.precisions()[None], own.root.diagonals(halves)
+        index = [t, *range(end, end := end + len(halves))]
+        yield own, index, np.concatenate([part / own.scale**2 for part in parts])
 
 
 def _batch_cumulants(
@@ -66,14 +72,10 @@ def _batch_cumulants(
     shrinkage: Floats,
     published: bool,
 ) -> _Cumulants:
-    responses = len(white.factored)
-    third = np.zeros((responses + len(white.pieces), layout.betas))
+    third = np.zeros((len(white.factored) + sum(map(len, white.pieces)), layout.betas))
     fourth = np.zeros((len(third), len(third)))
     weights = 1.0 if batch.weights is None else batch.weights**2
-    for t, own in enumerate(white.factored):
-        acting = [a for a, piece in enumerate(white.pieces) if piece.target == t]
-        index = [t, *(responses + a for a in acting)]
-        diagonals = _diagonals(own, [white.pieces[a].matrix for a in acting])
+    for t, (own, index, diagonals) in enumerate(_diagonals(white)):
         if published:
             kurtosis = (batch.responses[t].values - own.mean) ** 4 - 3 * own.variances() ** 2
         else:
@@ -92,19 +94,15 @@ def _conditional_cumulants(
     A raw residual would bring in its group's shared effect, whose noise swamps the estimate.
     """
     own = white.factored[t]
-    back = stacks.transpose(own.inverse_root)
-    within = stacks.multiply(back, own.inverse_root)
-    variance = own.scale**2 / (precision[t, t] * own.space.row_products(back, back))
+    variance = own.scale**2 / (precision[t, t] * own.root.precisions())
     mixed = np.tensordot(precision[t], white.residuals, 1)
     residual = own.solve_transposed(mixed) * variance / np.sqrt(shrinkage)
     across = np.abs(precision[t]) / np.sqrt(precision[t, t] * np.diag(precision))
-
-    def overlap(order: int) -> Floats:
-        """How many observations' cumulants one such residual holds. The other responses are taken
-        to be correlated within a block as this one is, which spares a matrix over them all."""
-        return own.space.correlation_sums(within, order) * np.sum(across**order)
-
-    return residual**3 / overlap(3), (residual**4 - 3 * variance**2) / overlap(4)
+    # How many observations' cumulants one such residual holds. The other responses are taken to be
+    # correlated within a block as this one is, which spares a matrix over them all.
+    cubes, fourths = own.root.overlaps()
+    skewness = residual**3 / (cubes * np.sum(across**3))
+    return skewness, (residual**4 - 3 * variance**2) / (fourths * np.sum(across**4))
 
 
 def _with_gaps(
@@ -124,10 +122,8 @@ def _with_gaps(
     grams = precision[:, :, None, None, None] * (inverses.mT[:, None] @ inverses)
     inverse = grams.transpose(2, 0, 3, 1, 4).reshape(count, responses * size, -1) - z.mT @ z
     spans = np.zeros((loadings.shape[1], responses, size, count))
-    for t, own in enumerate(white.factored):
-        acting = [a for a, piece in enumerate(white.pieces) if piece.target == t]
-        index = [t, *(responses + a for a in acting)]
-        spans[index, t] = _diagonals(own, [white.pieces[a].matrix for a in acting])
+    for t, (_, index, own) in enumerate(_diagonals(white)):
+        spans[index, t] = own
     diagonals = (
         np.tensordot(loadings, spans, 1).reshape(len(loadings), -1, count).transpose(2, 0, 1)
     )

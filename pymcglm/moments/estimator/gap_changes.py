@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments import stacks
 from pymcglm.moments.estimator.gaps import Gaps, on_owners, stacked
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
@@ -76,18 +75,20 @@ class GapChanges:
 
 
 def gap_changes(white: Whitened, layout: Layout) -> GapChanges:
-    gaps, correlation, apply = white.gaps, white.correlation, white.space.apply
+    gaps, correlation = white.gaps, white.correlation
     assert gaps is not None
     g, h = (np.ascontiguousarray(each.transpose(2, 1, 3, 0)) for each in (gaps.g, gaps.h))
-    count = max(g.shape[-1], *(piece.matrix.shape[-1] for piece in white.pieces))
+    backs = [own.apply_transposed(g[r]) for r, own in enumerate(white.pieces)]
+    count = max(each.shape[-1] for each in backs)
     first, second = layout.pairs
-    moved = np.zeros((len(first) + len(white.pieces), *g.shape[:-1], count))
+    moved = np.zeros((len(first) + len(layout.dispersion_owner), *g.shape[:-1], count))
     rho = np.arange(len(first))
     moved[rho, first], moved[rho, second] = g[second], g[first]
-    for own, piece in zip(moved[len(first) :], white.pieces, strict=True):
-        r = piece.target
-        own += np.multiply.outer(correlation[r], apply(stacks.transpose(piece.matrix), g[r]))
-        own[r] += apply(piece.matrix, h[r])
+    end = len(first)
+    for r, (halves, back) in enumerate(zip(white.pieces, backs, strict=True)):
+        own = moved[end : (end := end + len(halves))]
+        own += correlation[r, :, None, None, None] * back[:, None]
+        own[:, r] += halves.apply(h[r])
     weighed = np.linalg.inv(correlation) @ moved.reshape(*moved.shape[:2], -1)
     moved, weighed = (
         np.ascontiguousarray(each.reshape(moved.shape).transpose(4, 0, 2, 1, 3))

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats
+from pymcglm.moments.estimator.block_sums import block_sums
 from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.variability import (
     binary_allowance,
     block_share,
-    block_sums,
     exact_variability,
     published_variability,
 )

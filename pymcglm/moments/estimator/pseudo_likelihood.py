@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Sums

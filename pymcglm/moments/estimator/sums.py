@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments import stacks
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
@@ -50,41 +49,42 @@ def flat(vectors: Floats) -> Floats:
     return vectors.reshape(len(vectors), -1)
 
 
+def on_blocks(values: Floats, blocks: Floats) -> Floats:
+    """(n, blocks) values, though the blocks may share one column."""
+    return np.broadcast_to(values, (len(values), len(blocks)))
+
+
 def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
-    size, count = white.residuals.shape[1:]
-    block_weights = np.ones(count) if weights is None else weights
+    space, (size, count) = white.space, white.residuals.shape[1:]
+    block_weights = space.block_weights(weights, count)
     residuals, gradients = flat(white.residuals), flat(white.gradients)
     weighted = residuals if weights is None else flat(white.residuals * weights)
     plain_gram = gradients @ gradients.T
-    apply, pieces = white.space.apply, white.pieces
-    quadratic = np.array([apply(y.matrix, white.residuals[y.target]).ravel() for y in pieces])
+    acting = list(zip(white.pieces, white.residuals, layout.beta_slices, strict=True))
+    quadratic = np.concatenate([flat(halves.apply(own)) for halves, own, _ in acting])
     # Filled in place and multiplied once: this product is most of the cost of many responses.
-    owns = [white.gradients[layout.slots[y.target].beta] for y in pieces]
-    moved, end = np.empty((sum(map(len, owns)), size, count)), 0
-    for piece, own in zip(pieces, owns, strict=True):
-        apply(piece.matrix, own, out=moved[end : (end := end + len(own))])
-    matrices = np.array(np.broadcast_arrays(*(piece.matrix for piece in white.pieces)))
-    shared = matrices.shape[-1] == 1
-    matrix_weights = block_weights.sum(keepdims=True) if shared else block_weights
-    multiplicity = white.space.multiplicity
-    counted = matrices * (multiplicity[:, None, None] * matrix_weights)
-    traces = np.einsum("aiib,i->ab", matrices, multiplicity)
+    lengths = [len(halves) * (beta.stop - beta.start) for halves, _, beta in acting]
+    moved, end = np.empty((sum(lengths), size, count)), 0
+    for (halves, _, beta), length in zip(acting, lengths, strict=True):
+        out = moved[end : (end := end + length)].reshape(len(halves), -1, size, count)
+        halves.apply(white.gradients[beta], out)
+    traces = np.concatenate([on_blocks(halves.traces(), block_weights) for halves in white.pieces])
     logs = sum(
-        np.log(own.scale).sum(axis=0) + multiplicity @ np.log(stacks.diagonal(own.root))
-        for own in white.factored
+        space.per_block(np.log(own.scale)) + own.root.log_determinants() for own in white.factored
     )
+    inner, product = space.products(white.pieces, block_weights)
     sums = Sums(
-        rows=size * block_weights.sum(),
+        rows=size * count if weights is None else size * count * weights.mean(),
         log_determinant=2 * float(np.dot(logs, block_weights)),
         residual_gram=weighted @ residuals.T,
         cross=gradients @ weighted.T,
         gram=plain_gram if weights is None else flat(white.gradients * weights) @ gradients.T,
         plain_gram=plain_gram,
-        traces=traces @ matrix_weights,
-        plain_traces=traces.sum(axis=1) * (count if shared else 1),
+        traces=traces @ block_weights,
+        plain_traces=traces.sum(axis=1),
         quadratic=quadratic @ weighted.T,
-        inner=flat(counted) @ flat(matrices).T,
-        product=flat(counted) @ flat(matrices.swapaxes(1, 2)).T,
+        inner=inner,
+        product=product,
         plain_leverage=flat(moved) @ gradients.T,
     )
     return (

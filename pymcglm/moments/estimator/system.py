@@ -12,7 +12,7 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm._threads import thread_map
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.estimating_functions import (
     bias_correction,
     deviance,

@@ -1,34 +1,20 @@
 """V, the variance of the estimating functions."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats
-from pymcglm.moments.estimator.batches import Batch, ResponseBatch
 from pymcglm.moments.estimator.cumulants import cumulant_terms
 from pymcglm.moments.estimator.estimating_functions import bias_correction
-from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.information import invert_information
-from pymcglm.moments.estimator.parameters import Layout, Slot
-from pymcglm.moments.estimator.sensitivity import mean_sensitivity
-from pymcglm.moments.estimator.sums import Additive
+from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.system import Equations, System
-from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.model.census import Census
 
 _MANY_BLOCKS = 50
 _BLOCKS_PER_PARAMETER = 5
 _ROWS_PER_COEFFICIENT = 10
 _DOUBLINGS = 2  # from the fewest blocks whose sums count, to those whose sums stand alone
-
-
-@dataclass(frozen=True)
-class BlockSums(Additive):
-    mean_sensitivity: Floats
-    outer: Floats
-    not_binary: Floats  # for each response, how many batches are not single yes/no trials
 
 
 def gaussian_variability(squared: Equations) -> Floats:
@@ -85,28 +71,6 @@ def _is_positive_definite(matrix: Floats) -> bool:
     return True
 
 
-def block_sums(
-    batch: Batch, white: Whitened, layout: Layout, theta: Floats, with_outer: bool
-) -> BlockSums:
-    precision = np.linalg.inv(layout.correlation(theta))
-    outer = np.zeros(())
-    if with_outer:
-        scores = block_scores(white, layout, precision)
-        scores = scores if batch.weights is None else scores * batch.weights
-        outer = scores @ scores.T
-    pairs = zip(layout.slots, batch.responses, strict=True)
-    not_binary = np.array([not _is_binary(slot, own) for slot, own in pairs], dtype=float)
-    return BlockSums(mean_sensitivity(batch, white, layout, theta), outer, not_binary)
-
-
-def _is_binary(slot: Slot, response: ResponseBatch) -> bool:
-    return bool(
-        slot.form.variance.binomial
-        and (response.trials is None or (response.trials == 1).all())
-        and ((response.values == 0) | (response.values == 1)).all()
-    )
-
-
 def binary_allowance(
     system: System, equations: Equations, bread: Floats, not_binary: Floats
 ) -> Floats:
@@ -127,23 +91,3 @@ def binary_allowance(
         for own in binary:
             allowance[own, own] = np.outer(correction[own], correction[own])
     return allowance
-
-
-def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:
-    """psi_b, each block's estimating functions: (parameters, B), unweighted and uncorrected."""
-    mixed = np.tensordot(precision, white.residuals, 1)
-    first, second = layout.pairs
-    scores = [
-        np.einsum("jib,ib->jb", white.gradients[slot.beta], own)
-        for slot, own in zip(layout.slots, mixed, strict=True)
-    ]
-    products = np.einsum("rib,rib->rb", mixed[first], mixed[second])
-    scores.append(2 * (products - mixed.shape[1] * precision[first, second, None]))
-    for piece in white.pieces:
-        moved = white.space.apply(piece.matrix, white.residuals[piece.target])
-        trace = white.space.trace(piece.matrix)
-        scores.append(2 * (np.sum(mixed[piece.target] * moved, axis=0) - trace)[None])
-    stacked = np.concatenate(scores)
-    if white.gaps is not None:
-        stacked[layout.betas :] += gap_changes(white, layout).traces()
-    return stacked

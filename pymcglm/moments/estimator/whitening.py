@@ -10,68 +10,62 @@ import numpy as np
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch, ResponseBatch
+from pymcglm.moments.estimator.batch import Batch, ResponseBatch
 from pymcglm.moments.estimator.gaps import Gaps, find_gaps
 from pymcglm.moments.estimator.parameters import Layout, Slot
-from pymcglm.moments.estimator.spaces import DenseSpace
+from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
+from pymcglm.moments.factors.dense import DenseHalves, DenseRoot
 
 
 @dataclass(frozen=True)
 class Factored:
-    """One response on one batch. Vectors are (m, B) and matrices are stacks."""
+    """One response on one batch. Vectors are (m, B)."""
 
     mean: Floats
     slope: Floats  # d mean / d eta
     scale: Floats  # V^1/2
-    root: Floats
-    inverse_root: Floats
-    lower: bool  # the side on which L is triangular
-    omega: Floats | None  # only when a variance is added to V^1/2 Omega V^1/2
-    halves: list[Floats]  # F, for each free power and then each tau
-    space: DenseSpace
+    added: Floats | None  # a / V
+    root: Root
 
     def solve(self, vectors: Floats) -> Floats:
         """L^-1 times vectors."""
-        return self.space.apply(self.inverse_root, vectors / self.scale)
+        return self.root.solve(vectors / self.scale)
 
     def solve_transposed(self, vectors: Floats) -> Floats:
-        return self.space.apply(stacks.transpose(self.inverse_root), vectors) / self.scale
-
-    def factor(self) -> Floats:
-        return self.scale[:, None] * self.space.dense(self.root)
-
-    def inverse_factor(self) -> Floats:
-        return self.space.dense(self.inverse_root) / self.scale
+        return self.root.solve_transposed(vectors) / self.scale
 
     def variances(self) -> Floats:
-        return self.scale**2 * self.space.row_products(self.root, self.root)
+        return self.scale**2 * self.root.variances()
 
+    @property
+    def dense(self) -> DenseRoot:
+        """For work on a block's entries, which runs on `BatchedModel.dense_system`."""
+        assert isinstance(self.root, DenseRoot)
+        return self.root
 
-@dataclass(frozen=True)
-class Piece:
-    """Part of the whitened dC of one parameter: the matrix Y that acts on response `target`.
+    def factor(self) -> Floats:
+        return self.scale[:, None] * self.dense.space.dense(self.dense.matrix)
 
-    With the true derivative, a parameter has the one piece F, on its own response. R's has a
-    piece on every response.
-    """
-
-    parameter: int  # among the powers and taus
-    target: int
-    matrix: Floats
+    def inverse_factor(self) -> Floats:
+        return self.dense.space.dense(self.dense.inverse) / self.scale
 
 
 class Pieces(NamedTuple):
-    """For each piece, its parameter's response and the response that it acts on."""
+    """A piece is part of the whitened dC of a power or tau: a matrix that acts on one response.
 
-    owner: Ints
-    target: Ints
+    With the true derivative, a parameter has the one piece F, on its own response. R's has a
+    piece on every response. They are listed by the response that they act on.
+    """
+
+    owner: Ints  # the response of its parameter
+    target: Ints  # the response that it acts on
     gather: Floats  # adds up each parameter's pieces
 
 
 def index_pieces(layout: Layout, crossed: bool) -> Pieces:
     owner, count = layout.dispersion_owner, len(layout.slots) if crossed else 1
-    parameter = np.repeat(np.arange(len(owner)), count)
-    target = np.tile(np.arange(count), len(owner)) if crossed else owner
+    parameter = np.tile(np.arange(len(owner)), count)
+    target = np.repeat(np.arange(count), len(owner)) if crossed else owner
     return Pieces(owner[parameter], target, np.eye(len(owner))[:, parameter])
 
 
@@ -82,8 +76,8 @@ class Whitened:
     factored: list[Factored]
     residuals: Floats  # e, (R, m, B)
     gradients: Floats  # Dw, (betas, m, B)
-    pieces: list[Piece]
-    space: DenseSpace
+    pieces: list[Halves]  # those that act on each response
+    space: Space
     correlation: Floats  # Sigma_b
     gaps: Gaps | None = None
 
@@ -103,29 +97,20 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     for r, (data, slot) in enumerate(zip(batch.responses, layout.slots, strict=True)):
         own = factor_response(data, slot, theta, batch.space)
         residuals[r] = own.solve(_raw_residuals(data, slot, theta, own.mean))
-        rate = own.slope / own.scale
-        if batch.space.size == 1:  # whitening is then a product, which needs no second pass
-            np.multiply(data.basis, rate * own.inverse_root[0], out=gradients[slot.beta])
-        else:
-            batch.space.apply(own.inverse_root, data.basis * rate, out=gradients[slot.beta])
+        own.root.solve(data.basis * (own.slope / own.scale), out=gradients[slot.beta])
         factored.append(own)
-    halves = [(r, half) for r, own in enumerate(factored) for half in own.halves]
     correlation, gaps = layout.correlation(theta), None
-    if not crossed:
-        pieces = [Piece(i, r, half) for i, (r, half) in enumerate(halves)]
-    else:
-        pieces = _pieces_as_in_r(factored, halves, correlation)
+    pieces = (
+        _pieces_as_in_r(factored, correlation) if crossed else [f.root.halves for f in factored]
+    )
     if batch.missing is not None:
-        roots, scales = [own.inverse_root for own in factored], [own.scale for own in factored]
+        roots, scales = [own.dense.inverse for own in factored], [own.scale for own in factored]
         gaps = find_gaps(roots, np.array(scales), batch.missing, np.linalg.inv(correlation))
     return Whitened(factored, residuals, gradients, pieces, batch.space, correlation, gaps).filled()
 
 
-def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: DenseSpace) -> Factored:
-    """Sigma = diag(a) + V^1/2 Omega V^1/2 = L L', with h(Omega) = sum_d tau_d Z_d.
-
-    F_i is the triangular half of L^-1 (dSigma/di) L^-T.
-    """
+def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space) -> Factored:
+    """Sigma = diag(a) + V^1/2 Omega V^1/2 = L L', with h(Omega) = sum_d tau_d Z_d."""
     form, powers = slot.form, slot.powers(theta)
     eta = (theta[slot.beta] @ data.basis.reshape(len(data.basis), -1)).reshape(data.values.shape)
     if data.offset is not None:
@@ -136,64 +121,34 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Dense
     variance = form.variance.product(mean, powers) * np.exp(-slot.log_centres @ powers)
     if data.trials is not None:
         variance /= data.trials
-    predictor, slopes = data.predictor(theta[slot.tau])
-    adds = form.variance.added_power is not None
-    lower = adds or form.covariance.name != "inverse"
-    if lower:
-        omega, derivatives = form.covariance.omega(predictor, slopes)
-        added = stacks.identity(len(mean)) * (form.variance.added(mean) / variance) if adds else 0
-        root, inverse_root = stacks.cholesky(omega + added)
-        whitened = [
-            stacks.triangular_sandwich(inverse_root, derivative) for derivative in derivatives
-        ]
-    else:
-        # The precision is G'G with G upper triangular, and the root is G^-1.
-        inverse_root, root = map(stacks.transpose, stacks.cholesky(predictor))
-        whitened = [-stacks.triangular_sandwich(stacks.transpose(root), z) for z in slopes]
-    halves = []
-    if form.fixed_power is None:
-        for base, centre in zip(form.variance.bases, slot.log_centres, strict=True):
-            rate = (np.log(base.value(mean)) - centre) / 2
-            if adds:
-                change = stacks.triangular_sandwich(inverse_root, omega * (rate[:, None] + rate))
-                halves.append(stacks.half(change, lower))
-            else:
-                halves.append(stacks.multiply(inverse_root * rate, root))
-    halves += [stacks.half(change, lower) for change in whitened]
+    added = None if form.variance.added_power is None else form.variance.added(mean) / variance
+    free = zip(form.variance.bases, slot.log_centres, strict=True)
+    rates = [(np.log(b.value(mean)) - c) / 2 for b, c in free if form.fixed_power is None]
+    dispersion = Dispersion(form.covariance, theta[slot.tau], added, rates)
+    root = space.factor(data.matrices, data.kernels, dispersion)
     slope = mean if form.link.name == "log" else form.link.slope(eta)
-    return Factored(
-        mean,
-        slope,
-        np.sqrt(variance),
-        root,
-        inverse_root,
-        lower,
-        omega if adds else None,
-        halves,
-        space,
-    )
+    return Factored(mean, slope, np.sqrt(variance), added, root)
 
 
-def _pieces_as_in_r(
-    factored: list[Factored], halves: list[tuple[int, Floats]], correlation: Floats
-) -> list[Piece]:
+def _pieces_as_in_r(factored: list[Factored], correlation: Floats) -> list[Halves]:
     """R's block (r, s) of dC is rho_rs L_r' Phi(L_r^-T dSigma_r L_r^-1) L_s."""
     precision = np.linalg.inv(correlation)
     # K = L^-T L turns the whitened F + F' into L^-T dSigma L^-1.
     turns = [stacks.multiply(stacks.transpose(f.inverse_factor()), f.factor()) for f in factored]
     ends = [stacks.multiply(f.factor(), stacks.transpose(f.inverse_factor())) for f in factored]
     pieces = []
-    for i, (r, half) in enumerate(halves):
-        own = factored[r]
-        inner = stacks.half(stacks.sandwich(turns[r], half + stacks.transpose(half)), lower=True)
-        front = stacks.multiply(own.inverse_factor(), stacks.transpose(own.factor()), inner)
-        row = [
-            half if s == r else correlation[r, s] * stacks.multiply(front, end)
-            for s, end in enumerate(ends)
-        ]
-        mixed = np.tensordot(precision, np.array(np.broadcast_arrays(*row)), 1)
-        pieces += [Piece(i, target, matrix) for target, matrix in enumerate(mixed)]
-    return pieces
+    for r, own in enumerate(factored):
+        for half in own.dense.halves.matrices:
+            whole = stacks.sandwich(turns[r], half + stacks.transpose(half))
+            inner = stacks.half(whole, lower=True)
+            front = stacks.multiply(own.inverse_factor(), stacks.transpose(own.factor()), inner)
+            row = [
+                half if s == r else correlation[r, s] * stacks.multiply(front, end)
+                for s, end in enumerate(ends)
+            ]
+            pieces.append(np.tensordot(precision, np.array(np.broadcast_arrays(*row)), 1))
+    space = factored[0].dense.space
+    return [DenseHalves(space, list(acting)) for acting in zip(*pieces, strict=True)]
 
 
 def _raw_residuals(data: ResponseBatch, slot: Slot, theta: Floats, mean: Floats) -> Floats:

@@ -9,8 +9,8 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError, check_choice
 from pymcglm.inference.estimates import Caution, Estimates, MeanModel, Reference
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.batched import BatchedModel, Shards, Whole
-from pymcglm.moments.estimator.batches import Batch
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.whitening import Whitened

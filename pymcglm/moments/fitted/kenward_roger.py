@@ -14,8 +14,7 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
-from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.parameters import Layout
@@ -263,7 +262,7 @@ def _lost(white: Whitened, layout: Layout, weights: Floats | None) -> _Lost:
 def _arrays(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     """With G_r the whitened C^-1 D on response r: F' G_r + F Dw_r for each power and tau; then,
     if there are several responses, each F' G_r and each G_r."""
-    count, responses = len(white.pieces), len(layout.slots)
+    count, responses = len(layout.dispersion_owner), len(layout.slots)
     owners = layout.beta_slices
     filled = white.gaps.filled_gradients(white.gradients, owners) if white.gaps else None
     if filled is None:
@@ -271,15 +270,16 @@ def _arrays(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     else:
         mixed = np.tensordot(precision, filled, 1)
     arrays = np.empty((count + (count + responses) * (responses > 1), *white.gradients.shape))
-    for i, piece in enumerate(white.pieces):
-        beta = layout.slots[piece.target].beta
-        arrays[i] = white.space.apply(stacks.transpose(piece.matrix), mixed[piece.target])
+    end = 0
+    for r, (halves, beta) in enumerate(zip(white.pieces, owners, strict=True)):
+        own = slice(end, end := end + len(halves))
+        arrays[own] = halves.apply_transposed(mixed[r])
         if responses > 1:
-            arrays[count + i] = arrays[i]
+            arrays[count:][own] = arrays[own]
         if filled is None:
-            arrays[i, beta] += white.space.apply(piece.matrix, white.gradients[beta])
+            arrays[own, beta] += halves.apply(white.gradients[beta])
         else:
-            arrays[i] += white.space.apply(piece.matrix, filled[piece.target])
+            arrays[own] += halves.apply(filled[r])
     if responses > 1:
         arrays[2 * count :] = mixed
     return arrays

@@ -11,13 +11,11 @@ weights, moved towards its estimate from the rows' own cumulants by the rows tha
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.variability import block_share, most_blocks
@@ -75,18 +73,16 @@ class Factors:
 
         A variance that rests on five rows among a thousand has a G near 5.
         """
-        rhos = len(self.system.layout.pairs[0])
+        layout = self.system.layout
+        of_rhos, rest = np.split(directions, [len(layout.pairs[0])], axis=1)
+        owners = (layout.dispersion_owner == r for r in range(len(layout.slots)))
+        loads = [np.asarray(np.linalg.qr(rest[:, own], mode="r")) for own in owners]
 
         def of_batch(batch: Batch, white: Whitened) -> Floats:
-            own = np.full(batch.rows.shape[1], 2 * np.sum(directions[:, :rhos] ** 2))
-            for r in range(len(white.factored)):
-                acting = [piece for piece in white.pieces if piece.target == r]
-                loads = directions[:, [rhos + piece.parameter for piece in acting]]
-                for load in np.linalg.qr(loads, mode="r"):
-                    half: Any = sum(x * y.matrix for x, y in zip(load, acting, strict=True))
-                    change = half + stacks.transpose(half)
-                    own += white.space.row_products(change, change).mean(axis=0)
-            own *= len(batch.rows) * (1 if batch.weights is None else batch.weights**2)
+            own = white.space.per_block(np.full(batch.rows.shape, 2 * np.sum(of_rhos**2)))
+            for halves, load in zip(white.pieces, loads, strict=True):
+                own += halves.squares(load)
+            own *= white.space.block_weights(batch.weights, batch.rows.shape[1]) ** 2
             return np.array([own.sum(), own @ own])
 
         total, squares = self.system.total(of_batch, self.fitted.theta)

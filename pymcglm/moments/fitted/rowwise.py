@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.moments.solver.fit import FittedModel
 

@@ -25,9 +25,7 @@ def check_rows_vary(system: System, r: int, model: BoundModel) -> None:
         return
     bare = np.zeros(len(model.rows), bool)
     for batch in system.batches:
-        sizes = np.einsum("diib->dib", batch.responses[r].matrices) != 0
-        if len(batch.space.multiplicity) == len(batch.rows):
-            bare[batch.rows] = ~sizes.any(axis=0)
+        bare[batch.rows] = ~batch.space.diagonals(batch.responses[r].matrices).any(axis=0)
     if not bare.any() or bare.all():
         return
     frame, rows = model.evaluator.frame, model.rows[bare]

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batches import Batch
+from pymcglm.moments.estimator.batch import Batch
+from pymcglm.moments.factors.dense import predictor
 
 _ENOUGH_ROWS = 5_000
 _LINEAR_SHARES = (0.3, 0.05, 0.7)  # of the variance
@@ -52,7 +53,7 @@ def _deviance_parts(
     logs = squares = 0.0
     for batch in batches:
         with np.errstate(all="ignore"):
-            omega = batch.responses[r].predictor(tau)[0]
+            omega = predictor(batch.responses[r].matrices, batch.responses[r].kernels, tau)[0]
         if added.any():
             omega = omega + stacks.identity(len(omega)) * added[batch.rows]
         try:

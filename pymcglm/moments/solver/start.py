@@ -170,11 +170,8 @@ def _start_tau(
     # With an added variance the rest may be near zero or below it; start a little above.
     dispersion = max(dispersion - np.mean(added), dispersion / 20)
     traces = sum(
-        np.einsum("diib,i->d", data.matrices, batch.space.multiplicity)
-        * batch.rows.shape[1]
-        / data.matrices.shape[-1]
+        batch.space.diagonals(batch.responses[r].matrices).mean(axis=(1, 2)) * batch.rows.size
         for batch in system.batches
-        for data in [batch.responses[r]]
     )
     trial = theta.copy()
     if any(kernel_terms(outcome.components)):

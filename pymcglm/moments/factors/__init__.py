@@ -1,0 +1,1 @@
+"""The ways to hold and factor the blocks of a batch. `base.py` says what each must give."""

@@ -1,10 +1,11 @@
 """Linear algebra on many small matrices at once, with the block index last.
 
 Matrices are (m, m, B) and vectors are (..., m, B). A stack with B = 1 is one matrix that every
-block shares.
+block shares. Products also take several stacks at once, as (n, m, m, B).
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from pymcglm._arrays import Floats
 
 # Up to this size, loops over m with whole rows of blocks beat LAPACK called block by block.
 _SMALL = 8
+_FEW = 30  # blocks, for which they do not
 _LARGE = 200
 # A pivot this small beside its diagonal entry is rounding error: the matrix is singular.
 _SINGULAR = 1e-13
@@ -24,23 +26,34 @@ class OutsideRegion(Exception):
 
 
 def blocks_first(stack: Floats) -> Floats:
-    return np.ascontiguousarray(stack.transpose(2, 0, 1))
+    return np.ascontiguousarray(stack.swapaxes(-1, -2).swapaxes(-2, -3))
 
 
 def blocks_last(stack: Floats) -> Floats:
-    return stack.transpose(1, 2, 0)
+    return stack.swapaxes(-3, -2).swapaxes(-2, -1)
 
 
 def transpose(stack: Floats) -> Floats:
-    return stack.swapaxes(0, 1)
+    return stack.swapaxes(-3, -2)
 
 
 def diagonal(stack: Floats) -> Floats:
-    return np.einsum("iib->ib", stack)
+    return stack.diagonal(0, -3, -2).swapaxes(-1, -2)
 
 
 def identity(size: int) -> Floats:
     return np.eye(size)[:, :, None]
+
+
+def joined(parts: Sequence[Floats]) -> Floats:
+    """One below another, though the blocks may share some of them."""
+    if len(parts) == 1:
+        return parts[0]
+    shape, end = max(part.shape[1:] for part in parts), 0
+    whole = np.empty((sum(map(len, parts)), *shape))
+    for part in parts:
+        whole[end : (end := end + len(part))] = part
+    return whole
 
 
 def _half_mask(size: int) -> Floats:
@@ -49,35 +62,45 @@ def _half_mask(size: int) -> Floats:
     return mask
 
 
-_small_half_mask = functools.cache(_half_mask)
+_small_half_mask = functools.lru_cache(64)(_half_mask)
 
 
-def half(stack: Floats, lower: bool) -> Floats:
+def half(stack: Floats, lower: bool, out: Floats | None = None) -> Floats:
     """One triangle, with the diagonal halved."""
-    mask = (_small_half_mask if len(stack) <= _SMALL else _half_mask)(len(stack))
-    return stack * (mask if lower else mask.T)[:, :, None]
+    size = stack.shape[-2]
+    mask = (_small_half_mask if size < _LARGE else _half_mask)(size)
+    return np.multiply(stack, (mask if lower else mask.T)[:, :, None], out=out)
 
 
 def apply(matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
     """Multiply each block's vectors by its matrix."""
-    size = len(matrices)
+    return apply_each(matrices[None], vectors, None if out is None else out[None])[0]
+
+
+def apply_each(matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
+    """The same for (n, m, m, B) matrices, giving (n, ..., m, B)."""
+    count, size, _, blocks = matrices.shape
+    spread = matrices[(slice(None), *[None] * (vectors.ndim - 2))]
     if size == 1:
-        return np.multiply(matrices[0], vectors, out=out)
-    if matrices.shape[2] == 1 and vectors.shape[-1] > 1:
-        return np.matmul(matrices[:, :, 0], vectors, out=out)
+        return np.multiply(spread[..., 0, :], vectors, out=out)
+    if blocks == 1 and vectors.shape[-1] > 1:
+        return np.matmul(spread[..., 0], vectors, out=out)
     if size <= _SMALL:
-        return np.einsum("ijb,...jb->...ib", matrices, vectors, out=out)
-    columns = vectors.reshape(-1, *vectors.shape[-2:]).transpose(2, 1, 0)
-    product = (blocks_first(matrices) @ np.ascontiguousarray(columns)).transpose(2, 1, 0)
-    return np.positive(product.reshape(*vectors.shape[:-1], -1), out=out)
+        return np.einsum("nijb,...jb->n...ib", matrices, vectors, out=out)
+    rows = np.ascontiguousarray(vectors.reshape(-1, *vectors.shape[-2:]).transpose(2, 0, 1))
+    product = blocks_last(rows @ blocks_first(matrices).mT)
+    return np.positive(product.reshape(count, *vectors.shape[:-1], -1), out=out)
 
 
 def multiply(first: Floats, *others: Floats) -> Floats:
+    size = first.shape[-2]
     for other in others:
-        if len(first) == 1:
+        if size == 1:
             first = first * other
-        elif len(first) <= _SMALL:
-            first = np.einsum("ijb,jkb->ikb", first, other)
+        elif first.shape[-1] == other.shape[-1] == 1:
+            first = (first[..., 0] @ other[..., 0])[..., None]
+        elif size <= _SMALL and max(first.shape[-1], other.shape[-1]) > _FEW:
+            first = np.einsum("...ijb,...jkb->...ikb", first, other)
         else:
             first = blocks_last(blocks_first(first) @ blocks_first(other))
     return first
@@ -87,22 +110,29 @@ def sandwich(outer: Floats, inner: Floats) -> Floats:
     return multiply(outer, inner, transpose(outer))
 
 
-def triangular_sandwich(lower: Floats, inner: Floats) -> Floats:
-    """`sandwich` of a symmetric matrix; one large block uses the zeros of both matrices."""
-    if len(lower) < _LARGE or lower.shape[2] > 1 or inner.shape[2] > 1:
-        return sandwich(lower, inner)
-    outer, middle = lower[:, :, 0], inner[:, :, 0]
-    if np.count_nonzero(middle) < 0.02 * middle.size:
-        right = sparse.csr_array(middle) @ outer.T
-    else:
-        right = blas.dtrmm(1.0, outer, middle, side=1, lower=1, trans_a=1)
-    return blas.dtrmm(1.0, outer, right, lower=1)[:, :, None]
+def triangular_sandwiches(lower: Floats, inners: Floats) -> Floats:
+    """`sandwich` of n symmetric matrices; one large block uses the zeros on both sides."""
+    if len(lower) < _LARGE or lower.shape[-1] > 1 or inners.shape[-1] > 1:
+        return sandwich(lower, inners)
+    outer, results = lower[:, :, 0], np.empty(inners.shape)
+    for middle, result in zip(inners[..., 0], results[..., 0], strict=True):
+        if np.count_nonzero(middle) < 0.02 * middle.size:
+            right = sparse.csr_array(middle) @ outer.T
+        else:
+            right = blas.dtrmm(1.0, outer, middle, side=1, lower=1, trans_a=1)
+        result[:] = blas.dtrmm(1.0, outer, right, lower=1).T
+    return results
 
 
 def cholesky(stack: Floats) -> tuple[Floats, Floats]:
     """The lower factor and its inverse."""
     size, count = stack.shape[1:]
-    if size <= _SMALL and (count > 30 or size == 1):
+    if count == 1:
+        own, failure = lapack.dpotrf(stack[:, :, 0], lower=True)
+        if failure or not (own.diagonal() ** 2 > _SINGULAR * stack[:, :, 0].diagonal()).all():
+            raise OutsideRegion
+        return own[:, :, None], lapack.dtrtri(own, lower=True)[0][:, :, None]
+    if size <= _SMALL and (count > _FEW or size == 1):
         root = _cholesky_by_columns(stack)
     else:
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ class ResponseBatch:
     trials: Floats | None
     matrices: Any  # the working Z, as the batch's space holds them
     kernels: Sequence[Kernel] = ()  # the nonlinear terms, whose parameters have no matrix
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.ptp(self.values))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus
-from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace
+from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace, ScalarSpace
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
@@ -123,7 +123,7 @@ def _plan(blocks: BlockSet, shares_all: bool, exchangeable: bool) -> _Plan:
     elif not low_rank:
         most = min(most, _ENTRIES_PER_BATCH // size**2)
     pieces = np.array_split(blocks.rows, -(-count // max(most, 1)), axis=1)
-    space = ExchangeableSpace(size) if low_rank else DenseSpace(size)
+    space = (ExchangeableSpace if low_rank else DenseSpace if size > 1 else ScalarSpace)(size)
     return _Plan(blocks, [np.ascontiguousarray(piece) for piece in pieces], space)
 
 

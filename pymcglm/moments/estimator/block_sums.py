@@ -6,7 +6,8 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm.moments.estimator.batch import Batch, ResponseBatch
-from pymcglm.moments.estimator.gap_changes import gap_changes
+from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
+from pymcglm.moments.estimator.gaps import Pattern
 from pymcglm.moments.estimator.parameters import Layout, Slot
 from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.whitening import Whitened
@@ -43,31 +44,44 @@ def _is_binary(slot: Slot, response: ResponseBatch) -> bool:
 
 def block_scores(white: Whitened, layout: Layout, precision: Floats) -> Floats:
     """psi_b, each block's estimating functions, as columns: unweighted and uncorrected."""
-    mixed, per_block = np.tensordot(precision, white.residuals, 1), white.space.per_block
-    first, second = layout.pairs
+    per_block, (first, second) = white.space.per_block, layout.pairs
+    mixed = (precision @ flat(white.residuals)).reshape(white.residuals.shape)
+    (seen, expected), changes = _observed(white, layout, precision)
     scores = [
         per_block(white.gradients[slot.beta] * own)
         for slot, own in zip(layout.slots, mixed, strict=True)
     ]
-    products = mixed[first] * mixed[second] - precision[first, second, None, None]
+    products = mixed[first] * mixed[second] - expected[first, second, None, None]
     scores.append(2 * per_block(products))
-    for halves, residuals, own in zip(white.pieces, white.residuals, mixed, strict=True):
-        scores.append(2 * (per_block(own * halves.apply(residuals)) - halves.traces()))
+    for r, halves in enumerate(white.pieces):
+        forms = per_block(mixed[r] * halves.apply(white.residuals[r]))
+        scores.append(2 * (forms - seen[r] * halves.traces()))
     stacked = np.concatenate(scores)
-    if white.gaps is not None:
-        stacked[layout.betas :] += gap_changes(white, layout).traces()
+    if changes:
+        stacked[layout.betas :] += changes.traces()
     return stacked
+
+
+def _observed(
+    white: Whitened, layout: Layout, precision: Floats
+) -> tuple[Pattern, GapChanges | None]:
+    """The responses to treat as complete, and the changes for any cells that they lack."""
+    if white.gaps and white.gaps.pattern:
+        return white.gaps.pattern, None
+    everything = Pattern(np.ones(len(precision), bool), precision)
+    return everything, gap_changes(white, layout) if white.gaps else None
 
 
 def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Floats) -> Floats:
     """-S_lambda_beta(i, j) = tr(W_i dC/dbeta_j). It is linear in dSigma, so no beta needs an F."""
-    correlation = layout.correlation(theta)
-    precision, (first, second) = np.linalg.inv(correlation), layout.pairs
     result = np.zeros((layout.size - layout.betas, layout.betas))
-    changes = white.gaps and gap_changes(white, layout)
+    if not any(slot.form.variance.bases for slot in layout.slots):
+        return result
+    correlation, (first, second) = white.correlation, layout.pairs
+    (seen, precision), changes = _observed(white, layout, np.linalg.inv(correlation))
     for s, (slot, own) in enumerate(zip(layout.slots, white.factored, strict=True)):
         variance = slot.form.variance
-        if not variance.bases:
+        if not variance.bases or not seen[s]:
             continue
         scale_rate = variance.log_slope(own.mean, slot.powers(theta)) / 2
         added_rate = variance.added_slope(own.mean) / own.scale**2
@@ -78,8 +92,8 @@ def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Float
         for t, halves in enumerate(white.pieces):
             coupling = precision[t, s] * correlation[t, s]
             rates.append(own.root.pairings(halves, coupling, t == s, scale_rate, added_rate))
-        for partner in changes.partners(s) if changes else ():
-            rates.append(own.dense.pairing(partner, scale_rate, added_rate)[None])
+        if changes:
+            rates.append(own.dense.pairing(changes.partners(s), scale_rate, added_rate))
         slope = own.slope if batch.weights is None else own.slope * batch.weights
         paired = 2 * flat(np.concatenate(rates) * slope) @ flat(batch.responses[s].basis).T
         involved = precision[first, second] * ((first == s) | (second == s))

@@ -4,14 +4,26 @@ Let E hold the indicators of the k missing cells, K = L^-1 E, H = K (K' P K)^(-1
 The inverse of the submatrix, padded with zeros, is L^-T Q L^-1 with Q = P - G G', and its
 log-determinant is log|C| + log|K' P K|. So each sum is that of a complete block, less terms of
 rank k.
+
+Single rows that lack the same responses need none of those terms: they are complete rows of the
+other responses, and Q is the inverse of those responses' correlations.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymcglm._arrays import Bools, Floats
+from pymcglm.moments import stacks
+
+
+class Pattern(NamedTuple):
+    """What a batch of single rows has in common."""
+
+    seen: Bools  # (R,)
+    precision: Floats  # Q
 
 
 @dataclass(frozen=True)
@@ -21,6 +33,7 @@ class Gaps:
     h: Floats
     g: Floats
     log_determinant: Floats  # (B,)
+    pattern: Pattern | None = None
 
     def lost(self, vectors: Floats, owners: Sequence[slice]) -> Floats:
         """G' v, as (B, k, n), for (n, m, B) vectors of which each response owns a slice."""
@@ -29,7 +42,8 @@ class Gaps:
     def fill(self, residuals: Floats) -> Floats:
         """e - H G' e: the missing cells get their best linear predictions, so that P e is Q e."""
         if len(self.g) == 1:
-            return residuals - np.tensordot(self.h[0], np.tensordot(self.g[0], residuals), (0, 0))
+            along = stacked(self.g[0]) @ residuals.reshape(-1, residuals.shape[-1])
+            return residuals - (stacked(self.h[0]).T @ along).reshape(residuals.shape)
         along = np.einsum("bkri,rib->bk", self.g, residuals)
         return residuals - np.einsum("bkri,bk->rib", self.h, along)
 
@@ -61,10 +75,12 @@ def on_owners(rows: Floats, vectors: Floats, owners: Sequence[slice]) -> Floats:
 
 
 def find_gaps(
-    inverse_roots: Sequence[Floats], scales: Floats, missing: Bools, precision: Floats
+    inverse_roots: Sequence[Floats], scales: Sequence[Floats], missing: Bools, precision: Floats
 ) -> Gaps:
     """`missing` is (R, m, B or 1), with as many cells in each block. L = diag(scale) root."""
     responses, size, patterns = missing.shape
+    if size == patterns == 1:
+        return _of_single_rows(inverse_roots, scales, missing[:, 0, 0], precision)
     count = max(patterns, *(each.shape[-1] for each in inverse_roots))
     cells = np.nonzero(missing.reshape(-1, patterns).T)[1].reshape(patterns, -1)
     owner, row = np.divmod(np.broadcast_to(cells, (count, cells.shape[1])), size)
@@ -77,3 +93,19 @@ def find_gaps(
     h = (np.linalg.inv(root) @ stacked(columns)).reshape(columns.shape)
     logs = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     return Gaps(h, precision @ h, 2 * (logs - np.sum(np.log(scales) * missing, axis=(0, 1))))
+
+
+def _of_single_rows(
+    inverse_roots: Sequence[Floats], scales: Sequence[Floats], missing: Bools, precision: Floats
+) -> Gaps:
+    """K spans the axes of the missing responses, whatever each row's factor."""
+    inverse = stacks.cholesky(precision[missing][:, missing, None])[1][:, :, 0]
+    h = np.zeros((len(inverse), len(missing)))
+    h[:, missing] = inverse
+    g, seen = h @ precision, ~missing
+    logs = sum(
+        np.log(inverse_roots[r][0, 0] / scales[r][0]) for r in range(len(seen)) if missing[r]
+    )
+    pattern = Pattern(seen, (precision - g.T @ g) * (seen[:, None] & seen))
+    log_determinant = 2 * (logs - np.log(inverse.diagonal()).sum())
+    return Gaps(h[None, :, :, None], g[None, :, :, None], log_determinant, pattern)

@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm.moments import stacks
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
+from pymcglm.moments.estimator.gaps import Pattern
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
 
@@ -49,60 +51,91 @@ def flat(vectors: Floats) -> Floats:
     return vectors.reshape(len(vectors), -1)
 
 
-def on_blocks(values: Floats, blocks: Floats) -> Floats:
-    """(n, blocks) values, though the blocks may share one column."""
-    return np.broadcast_to(values, (len(values), len(blocks)))
+def _over_blocks(values: Floats, weights: Floats | None, count: int) -> Floats:
+    """The sum of (..., blocks) values, though the `count` blocks may share one column."""
+    if weights is None:
+        return values.sum(axis=-1) * (count / values.shape[-1])
+    return values[..., 0] * weights.sum() if values.shape[-1] == 1 else values @ weights
 
 
 def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
-    space, (size, count) = white.space, white.residuals.shape[1:]
+    space, pieces, (responses, size, count) = white.space, white.pieces, white.residuals.shape
+    residuals, gradients = white.residuals, white.gradients
     block_weights = space.block_weights(weights, count)
-    residuals, gradients = flat(white.residuals), flat(white.gradients)
-    weighted = residuals if weights is None else flat(white.residuals * weights)
-    plain_gram = gradients @ gradients.T
-    acting = list(zip(white.pieces, white.residuals, layout.beta_slices, strict=True))
-    quadratic = np.concatenate([flat(halves.apply(own)) for halves, own, _ in acting])
-    # Filled in place and multiplied once: this product is most of the cost of many responses.
-    lengths = [len(halves) * (beta.stop - beta.start) for halves, _, beta in acting]
-    moved, end = np.empty((sum(lengths), size, count)), 0
-    for (halves, _, beta), length in zip(acting, lengths, strict=True):
-        out = moved[end : (end := end + length)].reshape(len(halves), -1, size, count)
-        halves.apply(white.gradients[beta], out)
-    traces = np.concatenate([on_blocks(halves.traces(), block_weights) for halves in white.pieces])
-    logs = sum(
-        space.per_block(np.log(own.scale)) + own.root.log_determinants() for own in white.factored
-    )
-    inner, product = space.products(white.pieces, block_weights)
+    counted, blocks = None if weights is None else block_weights, len(block_weights)
+    weighted = residuals if weights is None else residuals * weights
+    each = [slice(r, r + 1) for r in range(responses)]
+    residual_gram, quadratic = space.forms(pieces, each, residuals, weighted)
+    plain_gram, plain_leverage = space.forms(pieces, layout.beta_slices, gradients, gradients)
+    traces = stacks.joined([halves.traces() for halves in pieces])
+    logs = 0.0
+    for own in white.factored:
+        logs += (np.log(own.scale) if weights is None else np.log(own.scale) * weights).sum()
+        logs += float(_over_blocks(own.root.log_determinants(), counted, blocks))
+    inner, product = space.products(pieces, block_weights)
     sums = Sums(
         rows=size * count if weights is None else size * count * weights.mean(),
-        log_determinant=2 * float(np.dot(logs, block_weights)),
-        residual_gram=weighted @ residuals.T,
-        cross=gradients @ weighted.T,
-        gram=plain_gram if weights is None else flat(white.gradients * weights) @ gradients.T,
+        log_determinant=2 * float(logs),
+        residual_gram=residual_gram,
+        cross=flat(gradients) @ flat(weighted).T,
+        gram=plain_gram if weights is None else flat(gradients * weights) @ flat(gradients).T,
         plain_gram=plain_gram,
-        traces=traces @ block_weights,
-        plain_traces=traces.sum(axis=1),
-        quadratic=quadratic @ weighted.T,
+        traces=_over_blocks(traces, counted, blocks),
+        plain_traces=_over_blocks(traces, None, blocks),
+        quadratic=quadratic,
         inner=inner,
         product=product,
-        plain_leverage=flat(moved) @ gradients.T,
+        plain_leverage=plain_leverage,
     )
-    return (
-        sums if white.gaps is None else _with_gaps(sums, gap_changes(white, layout), block_weights)
-    )
+    if (gaps := white.gaps) is None:
+        return sums
+    logs = sums.log_determinant + float(gaps.log_determinant @ block_weights)
+    sums = replace(sums, log_determinant=logs, lost_cells=gaps.g.shape[1] * block_weights.sum())
+    if gaps.pattern is None:
+        return _with_gaps(sums, gap_changes(white, layout), block_weights)
+    return _with_pattern(sums, gaps.pattern, white.correlation, layout, count)
 
 
 def _with_gaps(sums: Sums, changes: GapChanges, weights: Floats) -> Sums:
-    lost, traces = changes.lost, changes.traces()
-    traces, over_blocks = np.broadcast_to(traces, (len(traces), len(weights))), ([0, 1], [0, 1])
+    lost, traces, over_blocks = changes.lost, changes.traces(), ([0, 1], [0, 1])
     return replace(
         sums,
-        log_determinant=sums.log_determinant + float(changes.gaps.log_determinant @ weights),
-        lost_cells=lost.shape[1] * weights.sum(),
         lost_gram=np.tensordot(lost * weights[:, None, None], lost, over_blocks),
         plain_lost_gram=np.tensordot(lost, lost, over_blocks),
-        lost_traces=traces @ weights,
-        plain_lost_traces=traces.sum(axis=1),
+        lost_traces=_over_blocks(traces, weights, len(weights)),
+        plain_lost_traces=_over_blocks(traces, None, len(weights)),
         lost_information=changes.information(weights),
         plain_gap_leverage=changes.leverage(),
+    )
+
+
+def _with_pattern(
+    sums: Sums, pattern: Pattern, correlation: Floats, layout: Layout, count: int
+) -> Sums:
+    """Single rows lose the difference between the complete formulas at P and at Q."""
+    (a, b), owner, of_beta = layout.pairs, layout.dispersion_owner, layout.beta_owner
+    both = np.array([np.linalg.inv(correlation), pattern.precision])
+    lost, absent, rhos = both[0] - both[1], ~pattern.seen[owner], len(a)
+    of_a, of_b = both[:, a], both[:, b]
+    rho_rho = of_a[..., a] * of_b[..., b] + of_a[..., b] * of_b[..., a]
+    information = np.empty((rhos + len(owner),) * 2)
+    information[:rhos, :rhos] = sums.rows * (rho_rho[0] - rho_rho[1])
+    involved = (a[:, None] == owner) | (b[:, None] == owner)
+    information[:rhos, rhos:] = involved * lost[a, b, None] * sums.traces
+    information[rhos:, :rhos] = information[:rhos, rhos:].T
+    own = np.diag(~pattern.seen) + lost * correlation
+    information[rhos:, rhos:] = own[owner][:, owner] * sums.inner
+    leverage = np.zeros((len(information), layout.betas, layout.betas))
+    paired = of_a[..., of_beta, None] * of_b[..., None, of_beta]
+    leverage[:rhos] = (paired[1] - paired[0]) * sums.plain_gram
+    (which, rows), between = np.nonzero(owner[:, None] == of_beta), lost[of_beta][:, of_beta]
+    leverage[rhos + which, rows] = -between[rows] * sums.plain_leverage
+    return replace(
+        sums,
+        lost_gram=between * sums.gram,
+        plain_lost_gram=between * sums.plain_gram,
+        lost_traces=2 * np.concatenate([sums.rows * lost[a, b], absent * sums.traces]),
+        plain_lost_traces=2 * np.concatenate([count * lost[a, b], absent * sums.plain_traces]),
+        lost_information=2 * information,
+        plain_gap_leverage=2 * leverage,
     )

@@ -97,7 +97,7 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     for r, (data, slot) in enumerate(zip(batch.responses, layout.slots, strict=True)):
         own = factor_response(data, slot, theta, batch.space)
         residuals[r] = own.solve(_raw_residuals(data, slot, theta, own.mean))
-        own.root.solve(data.basis * (own.slope / own.scale), out=gradients[slot.beta])
+        own.root.solve_scaled(data.basis, own.slope / own.scale, gradients[slot.beta])
         factored.append(own)
     correlation, gaps = layout.correlation(theta), None
     pieces = (
@@ -105,7 +105,7 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     )
     if batch.missing is not None:
         roots, scales = [own.dense.inverse for own in factored], [own.scale for own in factored]
-        gaps = find_gaps(roots, np.array(scales), batch.missing, np.linalg.inv(correlation))
+        gaps = find_gaps(roots, scales, batch.missing, np.linalg.inv(correlation))
     return Whitened(factored, residuals, gradients, pieces, batch.space, correlation, gaps).filled()
 
 
@@ -118,12 +118,15 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space
     mean = form.link.mean(eta)
     if not form.admits(mean):
         raise stacks.OutsideRegion
-    variance = form.variance.product(mean, powers) * np.exp(-slot.log_centres @ powers)
+    variance, added, rates = form.variance.product(mean, powers), None, []
+    if form.fixed_power is None:
+        variance *= np.exp(-slot.log_centres @ powers)
+        centred = zip(form.variance.bases, slot.log_centres, strict=True)
+        rates = [(np.log(base.value(mean)) - centre) / 2 for base, centre in centred]
     if data.trials is not None:
         variance /= data.trials
-    added = None if form.variance.added_power is None else form.variance.added(mean) / variance
-    free = zip(form.variance.bases, slot.log_centres, strict=True)
-    rates = [(np.log(b.value(mean)) - c) / 2 for b, c in free if form.fixed_power is None]
+    if form.variance.added_power is not None:
+        added = form.variance.added(mean) / variance
     dispersion = Dispersion(form.covariance, theta[slot.tau], added, rates)
     root = space.factor(data.matrices, data.kernels, dispersion)
     slope = mean if form.link.name == "log" else form.link.slope(eta)
@@ -133,28 +136,28 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space
 def _pieces_as_in_r(factored: list[Factored], correlation: Floats) -> list[Halves]:
     """R's block (r, s) of dC is rho_rs L_r' Phi(L_r^-T dSigma_r L_r^-1) L_s."""
     precision = np.linalg.inv(correlation)
-    # K = L^-T L turns the whitened F + F' into L^-T dSigma L^-1.
-    turns = [stacks.multiply(stacks.transpose(f.inverse_factor()), f.factor()) for f in factored]
-    ends = [stacks.multiply(f.factor(), stacks.transpose(f.inverse_factor())) for f in factored]
-    pieces = []
-    for r, own in enumerate(factored):
-        for half in own.dense.halves.matrices:
-            whole = stacks.sandwich(turns[r], half + stacks.transpose(half))
-            inner = stacks.half(whole, lower=True)
-            front = stacks.multiply(own.inverse_factor(), stacks.transpose(own.factor()), inner)
-            row = [
-                half if s == r else correlation[r, s] * stacks.multiply(front, end)
-                for s, end in enumerate(ends)
-            ]
-            pieces.append(np.tensordot(precision, np.array(np.broadcast_arrays(*row)), 1))
-    space = factored[0].dense.space
-    return [DenseHalves(space, list(acting)) for acting in zip(*pieces, strict=True)]
+    factors, inverses = [f.factor() for f in factored], [f.inverse_factor() for f in factored]
+    ends = stacks.multiply(np.array(factors), stacks.transpose(np.array(inverses)))
+    rows = []
+    for r, (own, factor, inverse) in enumerate(zip(factored, factors, inverses, strict=True)):
+        halves = stacks.joined(own.dense.halves.parts)
+        # K = L^-T L turns the whitened F + F' into L^-T dSigma L^-1.
+        turn = stacks.multiply(stacks.transpose(inverse), factor)
+        inner = stacks.half(stacks.sandwich(turn, halves + stacks.transpose(halves)), lower=True)
+        front = stacks.multiply(inverse, stacks.transpose(factor), inner)
+        row = np.empty((len(ends), *front.shape))
+        for s, end in enumerate(ends):
+            row[s] = halves if s == r else stacks.multiply(front, correlation[r, s] * end)
+        rows.append(row)
+    whole = np.concatenate(rows, axis=1)
+    pieces = (precision @ whole.reshape(len(whole), -1)).reshape(whole.shape)
+    return [DenseHalves(factored[0].dense.space, [acting]) for acting in pieces]
 
 
 def _raw_residuals(data: ResponseBatch, slot: Slot, theta: Floats, mean: Floats) -> Floats:
     """Subtracting a large intercept first is exact, so the slopes keep their digits."""
     beta = theta[slot.beta]
-    if slot.form.link.name != "identity" or abs(beta[0]) < 1e4 * np.ptp(data.values):
+    if slot.form.link.name != "identity" or abs(beta[0]) < 1e4 * data.spread:
         return data.values - mean
     raw = data.values - beta[0] * data.basis[0] - np.tensordot(beta[1:], data.basis[1:], 1)
     return raw if data.offset is None else raw - data.offset

@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
@@ -58,6 +60,10 @@ class Root(ABC):
 
     @abstractmethod
     def solve(self, vectors: Floats, out: Floats | None = None) -> Floats: ...
+
+    def solve_scaled(self, vectors: Floats, factors: Floats, out: Floats) -> Floats:
+        """`solve`, of the vectors times a factor for each row."""
+        return self.solve(vectors * factors, out)
 
     @abstractmethod
     def solve_transposed(self, vectors: Floats) -> Floats: ...
@@ -110,6 +116,22 @@ class Space(ABC):
     @abstractmethod
     def products(self, halves: Sequence[Any], weights: Floats) -> tuple[Floats, Floats]:
         """The weighted sums over blocks of tr(F_a F_b') and tr(F_a F_b), over all the responses."""
+
+    def forms(
+        self, halves: Sequence[Any], owners: Sequence[slice], vectors: Floats, others: Floats
+    ) -> tuple[Floats, Floats]:
+        """v' w and (F v)' w, with a column for each w of `others`: the vectors, perhaps weighted.
+
+        The second has a row for each response, each of its F, and each v that it owns.
+        """
+        lengths = [len(own) * (o.stop - o.start) for own, o in zip(halves, owners, strict=True)]
+        # Filled in place and multiplied once: this product is most of the cost of many responses.
+        moved, end = np.empty((sum(lengths), *vectors.shape[1:])), 0
+        for own, owned, length in zip(halves, owners, lengths, strict=True):
+            out = moved[end : (end := end + length)].reshape(len(own), -1, *moved.shape[1:])
+            own.apply(vectors[owned], out)
+        columns = others.reshape(len(others), -1).T
+        return vectors.reshape(len(vectors), -1) @ columns, moved.reshape(end, -1) @ columns
 
     @abstractmethod
     def per_block(self, values: Floats) -> Floats:

@@ -4,21 +4,26 @@ A random intercept's matrices are diagonal in one basis, so two numbers serve fo
 sums, products, inverses and factors are the same; only `ExchangeableSpace` knows the difference.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
+from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
 
+_MOST_CROSSED = 1_500  # values in a block, whose cross-products are held
 
-def predictor(
-    matrices: Floats, kernels: Sequence[Kernel], tau: Floats
-) -> tuple[Floats, list[Floats]]:
+
+def predictor(matrices: Floats, kernels: Sequence[Kernel], tau: Floats) -> tuple[Floats, Floats]:
     """h(Omega) = sum_d tau_d Z_d + the kernels; and its derivative in each parameter."""
+    if not kernels:
+        return (tau @ matrices.reshape(len(tau), -1)).reshape(matrices.shape[1:]), matrices
     linear = np.ones(len(tau), bool)
     for kernel in kernels:
         linear[kernel.where] = False
@@ -26,7 +31,14 @@ def predictor(
     for kernel in kernels:
         own, slopes[kernel.where.start : kernel.where.start] = kernel.at(tau)
         total = total + own
-    return total, slopes
+    return total, stacks.joined([slope[None] for slope in slopes])
+
+
+def _through_link(link: CovarianceLink, total: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    if link.name == "identity":
+        return total, slopes
+    omega, derivatives = link.omega(total, list(slopes))
+    return omega, np.array(derivatives)
 
 
 @dataclass(frozen=True)
@@ -43,38 +55,73 @@ class DenseSpace(Space):
         total, slopes = predictor(matrices, kernels, tau)
         lower, omega = added is not None or link.name != "inverse", None
         if lower:
-            whole, derivatives = link.omega(total, slopes)
+            whole, slopes = _through_link(link, total, slopes)
             if added is not None:
                 omega, whole = whole, whole + stacks.identity(len(added)) * added
             root, inverse = stacks.cholesky(whole)
-            whitened = [stacks.triangular_sandwich(inverse, each) for each in derivatives]
+            whitened = stacks.triangular_sandwiches(inverse, slopes)
         else:
             # The precision is G'G with G upper triangular, and the root is G^-1.
             inverse, root = map(stacks.transpose, stacks.cholesky(total))
-            whitened = [-stacks.triangular_sandwich(stacks.transpose(root), z) for z in slopes]
-        halves = []
-        for rate in rates:
+            whitened = stacks.triangular_sandwiches(stacks.transpose(root), slopes)
+            whitened *= -1
+        parts = [stacks.half(whitened, lower, out=whitened)]
+        if rates:
+            rate = np.array(rates)[:, None]
             if omega is None:
-                halves.append(stacks.multiply(inverse * rate, root))
+                parts.insert(0, stacks.multiply(inverse * rate, root))
             else:
-                change = stacks.triangular_sandwich(inverse, omega * (rate[:, None] + rate))
-                halves.append(stacks.half(change, lower))
-        halves += [stacks.half(change, lower) for change in whitened]
-        return DenseRoot(self, root, inverse, lower, omega, DenseHalves(self, halves))
+                change = omega * (stacks.transpose(rate) + rate)
+                parts.insert(0, stacks.half(stacks.triangular_sandwiches(inverse, change), lower))
+        return DenseRoot(self, root, inverse, lower, omega, DenseHalves(self, parts))
 
     def diagonals(self, matrices: Floats) -> Floats:
-        return np.einsum("diib->dib", matrices)
+        return stacks.diagonal(matrices)
 
     def products(self, halves: Sequence["DenseHalves"], weights: Floats) -> tuple[Floats, Floats]:
-        matrices = np.array(np.broadcast_arrays(*(y for own in halves for y in own.matrices)))
+        matrices = stacks.joined([part for own in halves for part in own.parts])
         weights = weights.sum(keepdims=True) if matrices.shape[-1] == 1 else weights
-        counted = (matrices * (self.multiplicity[:, None, None] * weights)).reshape(
-            len(matrices), -1
-        )
-        return (
-            counted @ matrices.reshape(counted.shape).T,
-            counted @ matrices.swapaxes(1, 2).reshape(counted.shape).T,
-        )
+        counted = matrices * (self.multiplicity[:, None, None] * weights)
+        counted = counted.reshape(len(matrices), -1)
+        inner = counted @ matrices.reshape(counted.shape).T
+        if self.size == 1:
+            return inner, inner
+        return inner, counted @ stacks.transpose(matrices).reshape(counted.shape).T
+
+    def forms(
+        self,
+        halves: Sequence["DenseHalves"],
+        owners: Sequence[slice],
+        vectors: Floats,
+        others: Floats,
+    ) -> tuple[Floats, Floats]:
+        """An F that the blocks share sees their vectors only through their cross-products."""
+        count, size, blocks = vectors.shape
+        acting = [(part, o) for own, o in zip(halves, owners, strict=True) for part in own.parts]
+        lengths = [len(part) * (owned.stop - owned.start) for part, owned in acting]
+        shared = [part.shape[-1] == 1 for part, _ in acting]
+        if not self._crossing_pays(sum(itertools.compress(lengths, shared)), count, blocks):
+            return super().forms(halves, owners, vectors, others)
+        crossed = vectors.reshape(-1, blocks) @ others.reshape(-1, blocks).T
+        crossed = crossed.reshape(count, size, count, size).transpose(3, 1, 0, 2)
+        forms = []
+        for (part, owned), is_shared in zip(acting, shared, strict=True):
+            if is_shared:
+                own = part.reshape(len(part), -1) @ crossed[:, :, owned].reshape(size**2, -1)
+            else:
+                own = self.apply_each(part, vectors[owned]).reshape(-1, size * blocks)
+                own = own @ others.reshape(count, -1).T
+            forms.append(own.reshape(-1, count))
+        return crossed.trace(), np.concatenate(forms)
+
+    def _crossing_pays(self, moved: int, count: int, blocks: int) -> bool:
+        """In place of moving that many of the `count` vectors, whose thin products run slower."""
+        size = self.size
+        if size == 1:
+            return moved > 0
+        crossing = count * size * (count * blocks / 2 + moved)
+        moving = blocks * (count**2 / 2 + moved * (size + count))
+        return count * size <= _MOST_CROSSED and crossing < 2 * moving * (moved > 0)
 
     def per_block(self, values: Floats) -> Floats:
         return values.sum(axis=-2)
@@ -85,23 +132,26 @@ class DenseSpace(Space):
     def block_weights(self, weights: Floats | None, count: int) -> Floats:
         return np.ones(count) if weights is None else weights
 
-    @property
+    @cached_property
     def multiplicity(self) -> Floats:
         """How often each diagonal entry counts in a trace."""
         return np.ones(self.size)
 
     def apply(self, matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
-        return stacks.apply(matrices, vectors, out)
+        return self.apply_each(matrices[None], vectors, None if out is None else out[None])[0]
+
+    def apply_each(self, matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
+        return stacks.apply_each(matrices, vectors, out)
 
     def dense(self, matrices: Floats) -> Floats:
         return matrices
 
     def trace(self, matrices: Floats) -> Floats:
-        return self.multiplicity @ stacks.diagonal(matrices)
+        return matrices.trace(0, -3, -2)
 
     def row_products(self, first: Floats, second: Floats) -> Floats:
         """The diagonal of first @ second'."""
-        return np.sum(first * second, axis=1)
+        return np.einsum("...ijb,...ijb->...ib", first, second)
 
     def correlation_sums(self, matrices: Floats, power: int) -> Floats:
         """Each row's sum of |correlation|^power."""
@@ -110,18 +160,45 @@ class DenseSpace(Space):
 
 
 @dataclass(frozen=True)
+class ScalarSpace(DenseSpace):
+    """Blocks of one row, whose matrices are numbers."""
+
+    def factor(
+        self, matrices: Floats, kernels: Sequence[Kernel], dispersion: Dispersion
+    ) -> "DenseRoot":
+        link, tau, added, rates = dispersion
+        omega, slopes = _through_link(link, *predictor(matrices, kernels, tau))
+        whole = omega if added is None else omega + added
+        if not (whole.min() > 0 and whole.max() < np.inf):
+            raise stacks.OutsideRegion
+        root, precision = np.sqrt(whole), 1 / whole
+        parts = [slopes / 2 * precision]
+        if rates:
+            parts.insert(0, np.array(rates)[:, None] * (omega * precision))
+        own = None if added is None else omega
+        return DenseRoot(self, root, root * precision, True, own, DenseHalves(self, parts))
+
+    def trace(self, matrices: Floats) -> Floats:
+        return matrices[..., 0, 0, :]
+
+
+@dataclass(frozen=True)
 class ExchangeableSpace(DenseSpace):
     """A matrix is diag(a, b): a on the block's mean, and b on the m - 1 deviations from it."""
 
     def diagonals(self, matrices: Floats) -> Floats:
-        return np.array([self.trace(each) for each in matrices])[:, None] / self.size
+        return self.trace(matrices)[:, None] / self.size
 
-    @property
+    def _crossing_pays(self, moved: int, count: int, blocks: int) -> bool:
+        return False
+
+    @cached_property
     def multiplicity(self) -> Floats:
         return np.array([1.0, self.size - 1])
 
-    def apply(self, matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
-        on_mean, on_rest = stacks.diagonal(matrices)
+    def apply_each(self, matrices: Floats, vectors: Floats, out: Floats | None = None) -> Floats:
+        spread = matrices[(slice(None), *[None] * (vectors.ndim - 1))]
+        on_mean, on_rest = spread[..., 0, 0, :], spread[..., 1, 1, :]
         shift = (on_mean - on_rest) * vectors.mean(axis=-2, keepdims=True)
         return np.add(on_rest * vectors, shift, out=out)
 
@@ -129,8 +206,11 @@ class ExchangeableSpace(DenseSpace):
         on_mean, on_rest = stacks.diagonal(matrices)
         return on_rest * stacks.identity(self.size) + (on_mean - on_rest) / self.size
 
+    def trace(self, matrices: Floats) -> Floats:
+        return self.multiplicity @ stacks.diagonal(matrices)
+
     def row_products(self, first: Floats, second: Floats) -> Floats:
-        return self.trace(first * second)[None] / self.size
+        return self.trace(first * second)[..., None, :] / self.size
 
     def correlation_sums(self, matrices: Floats, power: int) -> Floats:
         on_mean, on_rest = stacks.diagonal(matrices)
@@ -141,32 +221,29 @@ class ExchangeableSpace(DenseSpace):
 @dataclass(frozen=True)
 class DenseHalves(Halves):
     space: DenseSpace
-    matrices: list[Floats]
+    parts: list[Floats]  # each (n, m, m, B): the blocks may share the taus' and not the powers'
 
     def __len__(self) -> int:
-        return len(self.matrices)
+        return sum(map(len, self.parts))
 
     def apply(self, vectors: Floats, out: Floats | None = None) -> Floats:
         if out is None:
-            return np.array(
-                np.broadcast_arrays(*(self.space.apply(y, vectors) for y in self.matrices))
-            )
-        for matrix, own in zip(self.matrices, out, strict=True):
-            self.space.apply(matrix, vectors, own)
+            return stacks.joined([self.space.apply_each(part, vectors) for part in self.parts])
+        end = 0
+        for part in self.parts:
+            self.space.apply_each(part, vectors, out[end : (end := end + len(part))])
         return out
 
     def apply_transposed(self, vectors: Floats) -> Floats:
-        return DenseHalves(self.space, list(map(stacks.transpose, self.matrices))).apply(vectors)
+        return DenseHalves(self.space, list(map(stacks.transpose, self.parts))).apply(vectors)
 
     def traces(self) -> Floats:
-        return np.array(np.broadcast_arrays(*map(self.space.trace, self.matrices)))
+        return stacks.joined([self.space.trace(part) for part in self.parts])
 
     def squares(self, loads: Floats) -> Floats:
-        total = np.zeros(1)
-        for half in np.tensordot(loads, np.array(np.broadcast_arrays(*self.matrices)), 1):
-            change = half + stacks.transpose(half)
-            total = total + self.space.row_products(change, change).mean(axis=0)
-        return total * self.space.size
+        halves = np.tensordot(loads, stacks.joined(self.parts), 1)
+        changes = halves + stacks.transpose(halves)
+        return self.space.row_products(changes, changes).sum(axis=0).mean(axis=0) * self.space.size
 
 
 @dataclass(frozen=True)
@@ -187,6 +264,11 @@ class DenseRoot(Root):
     def solve(self, vectors: Floats, out: Floats | None = None) -> Floats:
         return self.space.apply(self.inverse, vectors, out)
 
+    def solve_scaled(self, vectors: Floats, factors: Floats, out: Floats) -> Floats:
+        if self.space.size == 1:
+            return np.multiply(vectors, factors * self.inverse[0], out=out)
+        return super().solve_scaled(vectors, factors, out)
+
     def solve_transposed(self, vectors: Floats) -> Floats:
         return self.space.apply(stacks.transpose(self.inverse), vectors)
 
@@ -206,8 +288,8 @@ class DenseRoot(Root):
 
     def diagonals(self, halves: DenseHalves) -> Floats:
         back = stacks.transpose(self.inverse)
-        rows = (self.space.row_products(stacks.multiply(back, y), back) for y in halves.matrices)
-        return np.array(np.broadcast_arrays(*rows))
+        rows = [self.space.row_products(stacks.multiply(back, y), back) for y in halves.parts]
+        return stacks.joined(rows)
 
     def pairings(
         self,
@@ -217,17 +299,17 @@ class DenseRoot(Root):
         scale_rate: Floats,
         added_rate: Floats,
     ) -> Floats:
-        partners = (y * coupling + own * stacks.transpose(y) for y in halves.matrices)
-        return np.array([self.pairing(each, scale_rate, added_rate) for each in partners])
+        partners = (y * coupling + own * stacks.transpose(y) for y in halves.parts)
+        return stacks.joined([self.pairing(each, scale_rate, added_rate) for each in partners])
 
     def pairing(self, partner: Floats, scale_rate: Floats, added_rate: Floats) -> Floats:
-        """<partner, F_l>."""
+        """<partner, F_l>, for n partners."""
         back = stacks.transpose(self.inverse)
         if self.omega is None:  # F = root^-1 diag(scale_rate) root
             return scale_rate * self.space.row_products(stacks.multiply(back, partner), self.matrix)
         half = stacks.half(partner, self.lower)
         adjoint = stacks.sandwich(back, (half + stacks.transpose(half)) / 2)
-        through_scale = 2 * scale_rate * np.sum(adjoint * self.omega, axis=1)
+        through_scale = 2 * scale_rate * self.space.row_products(adjoint, self.omega)
         return through_scale + added_rate * stacks.diagonal(adjoint)
 
     def largest_correlation(self) -> float:

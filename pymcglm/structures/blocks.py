@@ -63,7 +63,8 @@ def blocks_by_size(split: Partition) -> Iterator[Ints]:
         yield split.order[starts[split.sizes == size] + np.arange(size)[:, None]]
 
 
-def block_sets(split: Partition, matrices: Sequence[Matrix]) -> Iterator[BlockSet]:
+def block_sets(split: Partition, matrices: Sequence[Matrix], fewest: int = 0) -> Iterator[BlockSet]:
+    """Equal blocks are set apart from others of their size only if there are `fewest` of them."""
     prints = _fingerprints(split, matrices)
     for rows in blocks_by_size(split):
         pattern = pd.factorize(prints[split.block[rows[0]]])[0]
@@ -71,7 +72,7 @@ def block_sets(split: Partition, matrices: Sequence[Matrix]) -> Iterator[BlockSe
         if len(counts) == 1:
             yield BlockSet(rows, True)
             continue
-        common = (counts - 1) * float(len(rows)) ** 3 >= _WORTH_SHARING
+        common = ((counts - 1) * float(len(rows)) ** 3 >= _WORTH_SHARING) & (counts >= fewest)
         for number in np.flatnonzero(common):
             yield BlockSet(rows[:, pattern == number], True)
         if not common.all():

@@ -121,8 +121,12 @@ class Sparse:
 
     def blocks(self, rows: Ints, position: Ints) -> Floats:
         size, count = rows.shape
-        entries = sparse.coo_array(self.values[rows.ravel()])
-        entries.eliminate_zeros()
+        starts = self.values.indptr[rows.ravel()]
+        lengths = self.values.indptr[rows.ravel() + 1] - starts
+        owner = np.repeat(np.arange(rows.size), lengths)
+        entries = np.arange(len(owner)) + (starts + lengths - np.cumsum(lengths))[owner]
+        stored = self.values.data[entries] != 0  # a zero may lie outside the block
+        (row, block), entries = np.divmod(owner[stored], count), entries[stored]
         blocks = np.zeros((size, size, count))
-        blocks[entries.row // count, position[entries.col], entries.row % count] = entries.data
+        blocks[row, position[self.values.indices[entries]], block] = self.values.data[entries]
         return blocks

@@ -16,7 +16,8 @@ from pymcglm.design.syntax import Node, deparse
 from pymcglm.design.values import Factor, as_factor, as_numbers
 from pymcglm.structures.base import Structure
 from pymcglm.structures.groups import Group, group_codes, group_nodes
-from pymcglm.structures.matrices import Component, Sparse
+from pymcglm.structures.matrices import Component
+from pymcglm.structures.occasions import Meeting
 
 MAX_OCCASIONS = 60
 DIGITS = 8  # times are rounded, so that 1.1 - 0.1 is one step
@@ -153,7 +154,7 @@ def pair_covariances(groups: Ints, occasions: Factor, label: str, owner: object)
         Component(
             "unstructured",
             f"{label} {names[a]}, {names[b]}",
-            Sparse.from_pairs(rows[0], rows[1], 1.0, len(groups)),
+            Meeting.of(rows, occasions.codes, (a, b)),
         )
         for (a, b), rows in meetings(groups, occasions, owner).items()
     ]

@@ -86,7 +86,12 @@ def without_gaps(values: Floats) -> Floats:
 def _gaps_on(missing: Bools | None, rows: Ints) -> Bools | None:
     if missing is None or not (own := missing[:, rows]).any():
         return None
-    return own[..., :1] if (own == own[..., :1]).all() else own
+    return shared(own)
+
+
+def shared(stack: np.ndarray) -> np.ndarray:
+    """One block for all, if they are the same."""
+    return stack[..., :1].copy() if (stack == stack[..., :1]).all() else stack
 
 
 def orthonormal_taus(outcome: BoundResponse, factor: Floats) -> Floats:

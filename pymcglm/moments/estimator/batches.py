@@ -9,18 +9,23 @@ import pandas as pd
 from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
-from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus
+from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus, shared
 from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace, ScalarSpace
+from pymcglm.moments.factors.occasions import OccasionMatrices, OccasionSpace, Tables
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.structures.blocks import BlockSet, block_sets, exchangeable_form
 from pymcglm.structures.effects import on_stand_ins, stand_in
 from pymcglm.structures.kernels import Kernel, kernel_terms, linear_positions
+from pymcglm.structures.matrices import Diagonal
+from pymcglm.structures.occasions import OccasionForm, occasion_form
 
 _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
 _GAP_ENTRIES_PER_BATCH = 1_000_000
 _COMMON_PATTERN = 200  # rows, from which blocks with the same missing cells get their own batch
+_COMMON_OCCASIONS = 100  # blocks, from which those with the same occasions do
+BY_OCCASIONS_FROM = 28  # taus, below which their dense matrices are as fast
 LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
 
 
@@ -46,6 +51,8 @@ def make_batches(
         for outcome in outcomes
     )
     missing = model.missing()
+    if missing is None and (form := _unstructured_form(outcomes)):
+        return _by_occasions(model, form, shares_all, transforms)
     low_rank = shares_all and len(outcomes) == 1 and missing is None
     eigenvalues = _exchangeable_forms(model) if low_rank else None
     sets = block_sets(model.blocks, model.matrices())
@@ -65,6 +72,33 @@ def make_batches(
     chunks = [(rows, plan.space) for plan in plans for rows in plan.chunks]
     held = [[(built[key][0][c], kernels[key][c]) for key in keys] for c in range(len(chunks))]
     return gather_batches(model, chunks, held), [built[key][1] for key in keys]
+
+
+def _unstructured_form(outcomes: Sequence[BoundResponse]) -> OccasionForm | None:
+    form, parts = outcomes[0].form, outcomes[0].components
+    if len(outcomes) > 1 or form.covariance.name != "identity" or form.fixed_power is None:
+        return None
+    return occasion_form([z.matrix for z in parts]) if len(parts) >= BY_OCCASIONS_FROM else None
+
+
+def _by_occasions(
+    model: BoundModel, form: OccasionForm, shares_all: bool, transforms: Sequence[Floats] | None
+) -> tuple[list[Batch], list[Floats]]:
+    sets = block_sets(model.blocks, [Diagonal(form.occasions + 1.0)], _COMMON_OCCASIONS)
+    plans = [_plan(each, shares_all, False) for each in sets]
+    _check_size(plans, model.outcomes, False)
+    if transforms is None:
+        present = np.zeros((len(form.numbers), len(model.blocks.sizes)))
+        present[form.occasions, model.blocks.block] = 1
+        counts = np.bincount(form.numbers.ravel(), (present @ present.T).ravel())
+        padded = np.vstack([(form.entries * np.sqrt(counts)).T, np.zeros((len(form.entries),) * 2)])
+        factor = np.asarray(np.linalg.qr(padded, mode="r"))
+        transforms = [orthonormal_taus(model.outcomes[0], factor)]
+    tables = Tables(form.numbers, transforms[0].T @ form.entries)
+    chunks = [(rows, OccasionSpace(len(rows))) for plan in plans for rows in plan.chunks]
+    chunks.sort(key=lambda chunk: chunk[0].shape[1])  # small ones pool their sums while adjacent
+    held = [[(OccasionMatrices(tables, shared(form.occasions[rows])), ())] for rows, _ in chunks]
+    return gather_batches(model, chunks, held), list(transforms)
 
 
 def _gap_width(outcomes: Sequence[BoundResponse]) -> int:
@@ -174,7 +208,7 @@ def _matrices(
             stack = eigenvalues[:, :, None, split.block[rows[0]]] * stacks.identity(2)
         else:
             stack = np.array([stand_in(z).blocks(rows, split.position) for z in matrices])
-        return stack[..., :1].copy() if (stack == stack[..., :1]).all() else stack
+        return shared(stack)
 
     factor: Floats = np.zeros((count, count))
     distinct = []  # each stack, with the number of chunks that use it

@@ -1,6 +1,7 @@
 """The sums over a batch's blocks that the equations need: a pure function of the parameters."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.gaps import Pattern
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
+from pymcglm.moments.factors.pooled import Pooled, finished
 
 
 class Additive:
@@ -33,10 +35,10 @@ class Sums(Additive):
     plain_gram: Floats
     traces: Floats  # tr Y
     plain_traces: Floats
-    quadratic: Floats  # e_s' Y e_t
-    inner: Floats  # tr(Y_a Y_b')
-    product: Floats  # tr(Y_a Y_b)
-    plain_leverage: Floats  # (Y Dw_t)' Dw, the pieces one below another
+    held_quadratic: Floats | Pooled
+    held_inner: Floats | Pooled
+    held_product: Floats | Pooled
+    held_leverage: Floats | Pooled
     # What missing cells take away, or add to the leverage: see gap_changes.py.
     lost_cells: float = 0.0
     lost_gram: Floats | float = 0.0
@@ -45,6 +47,26 @@ class Sums(Additive):
     plain_lost_traces: Floats | float = 0.0
     lost_information: Floats | float = 0.0
     plain_gap_leverage: Floats | float = 0.0
+
+    @cached_property
+    def quadratic(self) -> Floats:
+        """e_s' Y e_t."""
+        return finished(self.held_quadratic)
+
+    @cached_property
+    def inner(self) -> Floats:
+        """tr(Y_a Y_b')."""
+        return finished(self.held_inner)
+
+    @cached_property
+    def product(self) -> Floats:
+        """tr(Y_a Y_b)."""
+        return finished(self.held_product)
+
+    @cached_property
+    def plain_leverage(self) -> Floats:
+        """(Y Dw_t)' Dw, the pieces one below another."""
+        return finished(self.held_leverage)
 
 
 def flat(vectors: Floats) -> Floats:
@@ -82,10 +104,10 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         plain_gram=plain_gram,
         traces=_over_blocks(traces, counted, blocks),
         plain_traces=_over_blocks(traces, None, blocks),
-        quadratic=quadratic,
-        inner=inner,
-        product=product,
-        plain_leverage=plain_leverage,
+        held_quadratic=quadratic,
+        held_inner=inner,
+        held_product=product,
+        held_leverage=plain_leverage,
     )
     if (gaps := white.gaps) is None:
         return sums

@@ -2,7 +2,7 @@
 
 In units of V^1/2, one response's covariance is Omega + diag(added) = root root'. For a power or tau
 i, d root = root F_i. Vectors are (..., m, B). A result for each block has the length 1 if all the
-blocks share it.
+blocks share it. With one response, only F + F' counts.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymcglm._arrays import Floats, Ints
+from pymcglm.moments.factors.pooled import Pooled
 from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
 
@@ -119,7 +120,7 @@ class Space(ABC):
 
     def forms(
         self, halves: Sequence[Any], owners: Sequence[slice], vectors: Floats, others: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats | Pooled]:
         """v' w and (F v)' w, with a column for each w of `others`: the vectors, perhaps weighted.
 
         The second has a row for each response, each of its F, and each v that it owns.

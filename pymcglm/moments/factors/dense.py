@@ -14,6 +14,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
+from pymcglm.moments.factors.pooled import Pooled
 from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
 
@@ -94,7 +95,7 @@ class DenseSpace(Space):
         owners: Sequence[slice],
         vectors: Floats,
         others: Floats,
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats | Pooled]:
         """An F that the blocks share sees their vectors only through their cross-products."""
         count, size, blocks = vectors.shape
         acting = [(part, o) for own, o in zip(halves, owners, strict=True) for part in own.parts]
@@ -218,7 +219,7 @@ class ExchangeableSpace(DenseSpace):
         return (1 + (self.size - 1) * correlation**power)[None]
 
 
-@dataclass(frozen=True)
+@dataclass
 class DenseHalves(Halves):
     space: DenseSpace
     parts: list[Floats]  # each (n, m, m, B): the blocks may share the taus' and not the powers'

@@ -1,10 +1,22 @@
-"""Names for the array types."""
+"""Names for the array types, and a way to join matrices."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # The names tell the reader the dtype; numpy's and scipy's stubs lose it too often to check it.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    """As scipy's, which takes ten times as long on small matrices."""
+    result = np.zeros((sum(map(len, blocks)), sum(block.shape[1] for block in blocks)))
+    row = column = 0
+    for block in blocks:
+        result[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
+            block
+        )
+    return result

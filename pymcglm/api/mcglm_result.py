@@ -31,7 +31,7 @@ from pymcglm.moments.fitted import rowwise, storage
 from pymcglm.moments.fitted.classical import classical_table, variance_shares
 from pymcglm.moments.fitted.covariance_choice import MODEL_BASED, CovarianceChoice, make_estimates
 from pymcglm.moments.fitted.dispersion_tests import correlation_table, dispersion_table
-from pymcglm.moments.fitted.ratio_tests import RatioTester
+from pymcglm.moments.fitted.ratio_tests import RatioTester, check_quick
 from pymcglm.moments.fitted.score import score_table
 from pymcglm.moments.fitted.summary import summarise
 from pymcglm.moments.model import lookalikes
@@ -40,6 +40,8 @@ from pymcglm.structures.base import Structure
 
 if TYPE_CHECKING:
     from pymcglm.likelihood.fitted.lr_tables import LRTest, Tester
+
+_REFITS_PER_INTERVAL = 4  # at the least
 
 
 class McGLMResult(Result):
@@ -319,6 +321,7 @@ class McGLMResult(Result):
         else:
             names = [parameters] if isinstance(parameters, str) else parameters
             positions = list(map(ParameterIndex(known).find, names))
+        check_quick(self._fitted.batched.layout, _REFITS_PER_INTERVAL * len(positions))
         ends = [tester.interval(position, level) for position in positions]
         return pd.DataFrame(ends, self._names()[positions], ["conf_low", "conf_high"])
 

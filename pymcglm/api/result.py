@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -54,6 +53,10 @@ class Result(Storable):
         """The number of rows left out, as incomplete or for a weight of zero."""
         return self._estimates.given - self.nobs
 
+    def _explain_vanishing(self) -> None:
+        if self._estimates.model_based is not None:
+            self._estimates.explain_vanishing(self._estimates.parameter_rows()[0])
+
     def _names(self) -> pd.Index:
         return pd.Index([parameter.name for parameter in self._estimates.parameters])
 
@@ -65,13 +68,13 @@ class Result(Storable):
     @property
     def bse(self) -> pd.Series:
         """The standard errors, by name."""
-        self._estimates.explain_vanishing(self._estimates.jacobian)
-        errors = square_root(np.diag(self._estimates.reported_covariance))
+        self._explain_vanishing()
+        errors = square_root(self._estimates.reported_variances)
         return pd.Series(errors, self._names(), name="std_error")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        self._estimates.explain_vanishing(self._estimates.jacobian)
+        self._explain_vanishing()
         names = self._names()
         return pd.DataFrame(self._estimates.reported_covariance, names, names, copy=True)
 
@@ -88,13 +91,14 @@ class Result(Storable):
         conf_low and conf_high, and den_df where the statistic is t.
         """
         estimates, use_f = self._estimates, wald.uses_f(self._estimates, test)
-        errors = square_root(np.diag(estimates.reported_covariance))
-        dfs = wald.single_df(estimates, estimates.jacobian, use_f)
+        errors = square_root(estimates.reported_variances)
+        rows, which = estimates.parameter_rows()
+        dfs = wald.single_df(estimates, rows, use_f)[which]
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = estimates.values / errors
         ratios[[each.fixed is not None for each in estimates.parameters]] = np.nan
         margin = errors * wald.critical_value(level, dfs)
-        frame = pd.DataFrame(map(asdict, estimates.parameters)).drop(
+        frame = pd.DataFrame(map(vars, estimates.parameters)).drop(
             columns=["name", "alias", "fixed"]
         )
         frame = frame.assign(
@@ -106,12 +110,12 @@ class Result(Storable):
             conf_high=estimates.values + margin,
         )
         method, *rest = wald.method_notes(estimates, use_f, "normal t")
-        reason = estimates.explain_vanishing(estimates.jacobian)
+        reason = estimates.explain_vanishing(rows)
         frame.attrs["notes"] = [
             " ".join([method, *reason]),
             *fixed_note(estimates.parameters),
             *rest,
-            *wald.small_design_note(estimates, [estimates.jacobian], use_f, singly=True),
+            *wald.small_design_note(estimates, [rows], use_f, singly=True),
         ]
         return frame.assign(den_df=dfs) if use_f else frame
 

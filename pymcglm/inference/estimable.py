@@ -38,7 +38,7 @@ def _read_in_full(
     estimates: Estimates, hypothesis: Any, rhs: Any
 ) -> tuple[Hypothesis, list[Parameter]]:
     """Text may also name the columns that were left out, which follow the parameters."""
-    extra, units = [], list(np.linalg.norm(estimates.jacobian, axis=1))
+    extra, units = [], list(estimates.units())
     texts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
     named = isinstance(hypothesis, Mapping) or all(isinstance(text, str) for text in texts)
     for mean in estimates.means if named else []:

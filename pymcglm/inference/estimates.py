@@ -10,6 +10,7 @@ from scipy import linalg
 
 from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import listing, warn
+from pymcglm._implicit import AnyMatrix
 from pymcglm.design.evaluate import Evaluator, Total
 from pymcglm.design.linear import LinearPredictor
 from pymcglm.design.links import Link
@@ -73,14 +74,21 @@ class Contrast:
     rows: Floats
     values: Floats
 
+    def _used(self) -> Bools:
+        """The columns to factor, which are at least as many as the rows."""
+        used = np.asarray(self.rows.any(axis=0))
+        return used | (used.sum() < len(self.rows))
+
     def orthonormal(self) -> "Contrast":
         """The same hypothesis; each row is also made orthogonal to those before it."""
-        basis, triangle = np.linalg.qr(self.rows.T)
-        return Contrast(basis.T, linalg.solve_triangular(triangle.T, self.values, lower=True))
+        used, rows = self._used(), np.zeros_like(self.rows)
+        basis, triangle = np.linalg.qr(self.rows[:, used].T)
+        rows[:, used] = basis.T
+        return Contrast(rows, linalg.solve_triangular(triangle.T, self.values, lower=True))
 
     def rounding(self) -> float:
         """How far rounding may move the orthonormal values, as a share of their size or of 1."""
-        inverse = invert_triangular(np.linalg.qr(self.rows.T)[1]).T
+        inverse = invert_triangular(np.linalg.qr(self.rows[:, self._used()].T)[1]).T
         sizes = np.abs(self.values) + np.linalg.norm(self.rows, axis=1)
         error = np.finfo(float).eps * (np.abs(inverse) @ sizes).max()
         return float(error / max(np.abs(inverse @ self.values).max(), 1))
@@ -99,8 +107,8 @@ class Estimates:
 
     parameters: Sequence[Parameter]
     values: Floats
-    jacobian: Floats
-    covariance: Floats
+    jacobian: AnyMatrix
+    covariance: AnyMatrix
     covariance_label: str
     reference: Reference
     means: Sequence[MeanModel]
@@ -111,19 +119,47 @@ class Estimates:
     given: int
     warnings: Sequence[str]
     exact_f: bool  # the model is the classical linear one, whose F tests are exact
-    model_based: Floats | None = None  # the covariance that a robust one has replaced
+    model_based: AnyMatrix | None = None  # the covariance that a robust one has replaced
     caution: Caution | None = None
     # Every use of `total` goes through this, by name, for a fit that is saved without its rows.
     recall: Callable[[str, Callable[[], Any]], Any] = field(default=lambda key, compute: compute())
 
     @cached_property
-    def reported_covariance(self) -> Floats:
+    def _is_rho(self) -> Bools:
+        """The estimated rhos, which are their own working parameters, and may be thousands."""
+        return np.array([each.kind == "rho" and each.fixed is None for each in self.parameters])
+
+    def parameter_rows(self) -> tuple[Floats, Ints]:
+        """Rows of the Jacobian, and the one for each parameter. The first rho stands for all, as
+        they have one reference distribution."""
+        first, kept = self._is_rho.argmax(), ~self._is_rho
+        kept[first] = True
+        places = np.cumsum(kept) - 1
+        return self.jacobian[kept], np.where(kept, places, places[first])
+
+    def units(self) -> Floats:
+        """Each parameter's standard error, roughly."""
+        return np.sqrt(self.jacobian**2 @ np.ones(self.jacobian.shape[1]))
+
+    @cached_property
+    def reported_variances(self) -> Floats:
         # A NaN block, from a failed fit, must not spread to the rest through zeros.
-        unknown = np.isnan(np.diag(self.covariance))
-        unknown |= self.vanishes(self.jacobian)
-        covariance = self.jacobian @ np.nan_to_num(self.covariance) @ self.jacobian.T
+        is_rho, working = self._is_rho, self.covariance.diagonal()
+        rows = self.jacobian[~is_rho]
+        own, covariance = _on_used(rows, self.covariance)
+        variances = self.jacobian.diagonal() ** 2 * working
+        of_rows = np.sum(own @ np.where(np.isnan(covariance), 0, covariance) * own, axis=1)
+        variances[~is_rho] = np.where(self.vanishes(rows), np.nan, of_rows)
+        return np.where(np.isnan(working), np.nan, variances)
+
+    @cached_property
+    def reported_covariance(self) -> Floats:
+        unknown = np.isnan(self.reported_variances)
+        covariance = self.jacobian @ (self.jacobian @ np.nan_to_num(np.asarray(self.covariance))).T
         covariance[unknown] = covariance[:, unknown] = np.nan
-        return (covariance + covariance.T) / 2
+        covariance = (covariance + covariance.T) / 2
+        np.fill_diagonal(covariance, self.reported_variances)
+        return covariance
 
     def rows_of(self, mean: MeanModel) -> Ints:
         return self.rows if mean.rows is None else mean.rows
@@ -143,8 +179,8 @@ class Estimates:
         )
 
     def variance(self, rows: Floats) -> Floats:
-        used = np.flatnonzero(rows.any(axis=0))
-        return rows[:, used] @ self.covariance[np.ix_(used, used)] @ rows[:, used].T
+        own, covariance = _on_used(rows, self.covariance)
+        return own @ covariance @ own.T
 
     def standard_errors(self, rows: Floats) -> Floats:
         errors = square_root(_variances(rows, self.covariance))
@@ -154,7 +190,7 @@ class Estimates:
         """For each row, whether its robust variance is a rounded zero, which estimates nothing."""
         if self.model_based is None:
             return np.zeros(len(rows), bool)
-        rounding = 1e-15 * _variances(np.abs(rows), np.abs(self.covariance))
+        rounding = 1e-15 * _variances(*map(np.abs, _on_used(rows, self.covariance)))
         floor = _VANISHING * _variances(rows, self.model_based) + rounding
         return _variances(rows, self.covariance) < floor
 
@@ -171,10 +207,15 @@ class Estimates:
         return [reason]
 
 
-def _variances(rows: Floats, covariance: Floats) -> Floats:
+def _on_used(rows: Floats, covariance: AnyMatrix) -> tuple[Floats, Floats]:
+    """Both, on the parameters that the rows involve."""
     used = np.flatnonzero(rows.any(axis=0))
-    own = rows[:, used]
-    return np.sum(own @ covariance[np.ix_(used, used)] * own, axis=1)
+    return rows[:, used], covariance[np.ix_(used, used)]
+
+
+def _variances(rows: Floats, covariance: AnyMatrix) -> Floats:
+    own, block = _on_used(rows, covariance)
+    return np.sum(own @ block * own, axis=1)
 
 
 def square_root(variances: Floats) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
+from pymcglm._implicit import unit_rows
 from pymcglm.design.syntax import Constant, Name, Node, parse
 from pymcglm.inference.parameters import Parameter, ParameterIndex
 
@@ -42,7 +43,7 @@ def read_hypothesis(
         table = np.reshape(rows, (len(rows), len(parameters) + 1))
         matrix, null, text = table[:, :-1], -table[:, -1], "; ".join(texts)
     elif isinstance(given, Mapping):
-        picked = np.eye(len(parameters))[[index.find(name) for name in given]]
+        picked = unit_rows([index.find(name) for name in given], len(parameters))
         matrix, null = _read_matrix(picked, list(given.values()), index)
         text = "; ".join(f"{name} = {value:g}" for name, value in zip(given, null, strict=True))
     else:
@@ -80,7 +81,7 @@ def _read_matrix(given: Any, null: Any, index: ParameterIndex) -> tuple[Floats, 
             "A hypothesis is text such as 'beta11 = 0', a list of such, or a matrix of numbers."
         ) from None
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        matrix = matrix @ np.eye(count)[[index.find(name) for name in given.columns]]
+        matrix = matrix @ unit_rows([index.find(name) for name in given.columns], count)
     if matrix.ndim != 2 or matrix.shape[1] not in (count, betas):
         raise InputError(
             f"The hypothesis matrix has the shape {matrix.shape}. It needs a column for each of "

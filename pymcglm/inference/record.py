@@ -19,10 +19,11 @@ from pymcglm.inference.parameters import Parameter
 
 # A change to the stored keys, or to how a statement is read, needs a new format and a migration.
 FORMAT = 2
+WITHOUT_COVARIANCE = 3  # format 2, for a fit whose covariance is too large and is computed again
 
 
-def check_format(stored: Mapping[str, Any]) -> None:
-    if stored["format"] > FORMAT:
+def check_format(stored: Mapping[str, Any], newest: int = FORMAT) -> None:
+    if stored["format"] > newest:
         raise InputError("This fit was saved by a newer pymcglm. Upgrade pymcglm to open it.")
 
 
@@ -79,7 +80,7 @@ def check_inputs(
 
 
 def _errors(estimates: Estimates) -> Floats:
-    return np.sqrt(np.abs(np.diag(estimates.reported_covariance)))
+    return np.sqrt(np.abs(estimates.reported_variances))
 
 
 def check_results(record: Mapping[str, Any] | None, estimates: Estimates) -> None:

@@ -66,10 +66,17 @@ def wald(estimates: Estimates, contrast: Contrast, use_f: bool, label: str) -> d
         return untested(df, use_f)
     contrast = contrast.orthonormal()
     statistic = float(contrast.values @ _solve(estimates, contrast.rows, contrast.values, label))
+    return referred(estimates, statistic, df, contrast.rows, use_f, label)
+
+
+def referred(
+    estimates: Estimates, statistic: float, df: int, rows: Floats, use_f: bool, label: str
+) -> dict[str, Any]:
+    """The test, from the chi-square statistic of these rows."""
     if not use_f:
         p_value = float(special.chdtrc(df, max(statistic, 0)))
         return {"df": df, "statistic": statistic, "p_value": p_value}
-    den_df, scale = estimates.reference.of(contrast.rows)
+    den_df, scale = estimates.reference.of(rows)
     if not den_df > 0:
         raise InputError(
             f"There are too few clusters for an F test of '{label}', which has {df} df. Test "
@@ -113,8 +120,13 @@ def ignoring(estimates: Estimates, tested: Contrast, others: Contrast, label: st
 def _solve(estimates: Estimates, rows: Floats, right: Floats, label: str) -> Floats:
     variance = estimates.variance(rows)
     sizes = np.linalg.eigvalsh(variance) if np.isfinite(variance).all() else np.zeros(1)
-    singular = np.abs(sizes).min() <= _SINGULAR * max(np.abs(sizes).max(), 1e-3)
-    if singular or estimates.vanishes(rows).any():
+    check_variance(estimates, sizes * (not estimates.vanishes(rows).any()), label)
+    return np.linalg.solve(variance, right)
+
+
+def check_variance(estimates: Estimates, sizes: Floats, label: str) -> None:
+    """`sizes` are the eigenvalues of a contrast's variance."""
+    if np.abs(sizes).min() <= _SINGULAR * max(np.abs(sizes).max(), 1e-3):
         raise InputError(
             f"Cannot test '{label}': the covariance of those estimates is singular "
             f"({estimates.covariance_label}). Test fewer parameters at once; a robust covariance "
@@ -126,7 +138,6 @@ def _solve(estimates: Estimates, rows: Floats, right: Floats, label: str) -> Flo
             "covariance "
             "that is not positive definite. Fit with convention='exact'."
         )
-    return np.linalg.solve(variance, right)
 
 
 def method_notes(estimates: Estimates, use_f: bool, names: str = "chi-square F") -> list[str]:
@@ -184,9 +195,10 @@ def single_df(estimates: Estimates, rows: Floats, use_f: bool) -> Floats:
         return np.full(len(rows), np.inf)
     if estimates.reference.of_each is not None:
         return estimates.reference.of_each(rows)
-    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    which = pd.factorize(np.array([row.tobytes() for row in rows], object))[0]
+    distinct = rows[np.unique(which, return_index=True)[1]]
     dfs = [estimates.reference.of(row[None])[0] if row.any() else np.inf for row in distinct]
-    return np.where(estimates.vanishes(distinct), np.nan, dfs)[which.ravel()]
+    return np.where(estimates.vanishes(distinct), np.nan, dfs)[which]
 
 
 def critical_value(level: float, dfs: Floats, comparisons: int = 1) -> Floats:
@@ -206,7 +218,7 @@ def two_sided(ratios: Floats, dfs: Floats) -> Floats:
 def hypothesis_test(
     estimates: Estimates, hypothesis: Any, rhs: Any, test: str | None
 ) -> TestResult:
-    units = np.linalg.norm(estimates.jacobian, axis=1)
+    units = estimates.units()
     read = read_hypothesis(hypothesis, rhs, estimates.parameters, units)
     rows = [({"term": read.text}, estimates.contrast(read.matrix, read.null))]
     table = test_table(estimates, rows, uses_f(estimates, test), "Wald test")

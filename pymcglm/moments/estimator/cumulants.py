@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, block_diagonal
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.gap_changes import gap_changes
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.subspace import WHOLE_SPACE, WholeSpace
 from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.system import System
 from pymcglm.moments.estimator.whitening import Factored, Whitened
@@ -28,13 +28,15 @@ class _Cumulants(Additive):
     direct: Floats | float = 0.0
 
 
-def cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
+def cumulant_terms(
+    system: System, theta: Floats, published: bool, space: WholeSpace = WHOLE_SPACE
+) -> Floats:
     """V_lambda(i, j) gains sum_l k4_l W_i[l, l] W_j[l, l], and V_lambda_beta(i, .) gains
     sum_l k3_l W_i[l, l] (C^-1 D)[l, .]. As `published`, k4_l = r_l^4 - 3 C_ll^2 and k3_l = 0."""
     layout, (owner, target, gather) = system.layout, system.pieces
     precision, (first, second) = np.linalg.inv(layout.correlation(theta)), layout.pairs
     shrinkage = 1 - np.bincount(layout.beta_owner) / system.census.observed
-    loadings = 2 * linalg.block_diag(
+    loadings = 2 * block_diagonal(
         precision[first] * precision[second], gather * precision[target, owner]
     )
 
@@ -45,11 +47,15 @@ def cumulant_terms(system: System, theta: Floats, published: bool) -> Floats:
         return _Cumulants(np.zeros((count, layout.betas)), np.zeros((count, count)), direct)
 
     sums = system.total(of_batch, theta)
-    return _joined(loadings @ sums.third, loadings @ sums.fourth @ loadings.T) + sums.direct
+    kept = space.reduce(loadings)
+    return _joined(kept @ sums.third, kept @ sums.fourth @ kept.T) + sums.direct
 
 
 def _joined(third: Floats, fourth: Floats) -> Floats:
-    return np.block([[np.zeros((third.shape[1],) * 2), third.T], [third, fourth]])
+    betas = third.shape[1]
+    result = block_diagonal(np.zeros((betas, betas)), fourth)
+    result[betas:, :betas], result[:betas, betas:] = third, third.T
+    return result
 
 
 def _diagonals(white: Whitened) -> Iterator[tuple[Factored, list[int], Floats]]:

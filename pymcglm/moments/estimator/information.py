@@ -1,34 +1,80 @@
 """Solve with an information matrix, whatever the units of its parameters."""
 
+from abc import abstractmethod
+
 import numpy as np
 from scipy.linalg import lapack
 
 from pymcglm._arrays import Floats
+from pymcglm._implicit import AnyMatrix, Implicit
+from pymcglm.moments.estimator.directions import Directions
+
+_TINY = np.finfo(float).tiny
+
+
+class Invertible(Implicit):
+    """An information matrix that is never formed."""
+
+    @abstractmethod
+    def inverse_within(self, free: Directions) -> Implicit: ...
+
+    @abstractmethod
+    def is_finite(self) -> bool: ...
+
+
+def is_finite(information: AnyMatrix) -> bool:
+    if isinstance(information, np.ndarray):
+        return bool(np.isfinite(information).all())
+    return information.is_finite()
+
+
+def _factor(information: Floats) -> tuple[Floats, Floats]:
+    """The scale that gives it a unit diagonal, and then its lower Cholesky factor."""
+    diagonal = information.diagonal()
+    if not diagonal.min() > _TINY or not np.isfinite(information).all():
+        raise np.linalg.LinAlgError("singular information")
+    scale = diagonal**-0.5
+    scaled = information * scale
+    scaled *= scale[:, None]
+    root, failure = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+    if failure or root.diagonal().min() < 1e-7:
+        raise np.linalg.LinAlgError("singular information")
+    return scale, root
 
 
 def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve with a positive definite matrix of any units; LinAlgError if it is singular."""
-    diagonal = information.diagonal()
-    if not diagonal.min() > np.finfo(float).tiny or not np.isfinite(information).all():
-        raise np.linalg.LinAlgError("singular information")
-    scale = diagonal**-0.5
-    scaled = information * (scale[:, None] * scale)
+    scale, root = _factor(information)
     scale = scale if right.ndim == 1 else scale[:, None]
-    root, solution, failure = lapack.dposv(scaled, scale * right, lower=True)
-    if failure or root.diagonal().min() < 1e-7:
-        raise np.linalg.LinAlgError("singular information")
-    return scale * solution
+    return scale * lapack.dpotrs(root, scale * right, lower=True)[0]
 
 
 def invert_information(information: Floats) -> Floats:
-    inverse = solve_information(information, np.eye(len(information)))
-    return (inverse + inverse.T) / 2
+    scale, root = _factor(information)
+    half = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    half *= scale
+    return half.T @ half
 
 
-def invert_within(information: Floats, free: Floats) -> Floats:
+def invert_within(information: AnyMatrix, free: AnyMatrix) -> AnyMatrix:
     """N (N' I N)^-1 N': the inverse in the directions N that are free, and zero across them."""
+    if isinstance(information, Invertible):
+        return information.inverse_within(free)
     if not free.size:
         return np.zeros_like(information)
     if free.shape[0] == free.shape[1]:
         return invert_information(information)
+    free = np.asarray(free)
     return free @ invert_information(free.T @ information @ free) @ free.T
+
+
+def solve_within(information: AnyMatrix, free: Directions, right: Floats) -> Floats:
+    """`invert_within`, times a vector."""
+    if not isinstance(information, np.ndarray):
+        return information.inverse_within(free) @ right
+    if len(free.moving) == len(right):
+        return solve_information(information, right)
+    if not free.size:
+        return np.zeros_like(right)
+    reduced = free.transposed_times(right[:, None])
+    return free.times(solve_information(free.within(information), reduced))[:, 0]

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, block_diagonal
+from pymcglm._implicit import AnyMatrix, Sparse
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.model.response import BoundResponse, Form
+
+MANY_RHOS = 250  # from here on, no matrix over them all is formed
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,17 @@ class Slot:
         exponent = -self.form.covariance.degree * self.log_centres @ self.powers(theta)
         return np.exp(exponent * self.scales)
 
+    def dispersion_jacobian(self, working: Floats) -> Floats:
+        of_taus = self.tau_transform * self.tau_scale(working)
+        if self.form.fixed_power is not None:
+            return of_taus
+        rate = -self.form.covariance.degree * self.log_centres
+        jacobian = block_diagonal(np.eye(len(rate)), of_taus)
+        jacobian[len(rate) :, : len(rate)] = np.outer(
+            of_taus @ working[self.tau] * self.scales, rate
+        )
+        return jacobian
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -49,11 +63,11 @@ class Layout:
 
     slots: list[Slot]
 
-    @property
+    @cached_property
     def betas(self) -> int:
         return self.slots[-1].beta.stop
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.slots[-1].tau.stop
 
@@ -61,10 +75,15 @@ class Layout:
     def rho(self) -> slice:
         return slice(self.betas, self.slots[0].power.start)
 
+    @property
+    def has_many_rhos(self) -> bool:
+        return len(self.pairs[0]) >= MANY_RHOS
+
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
         """The two responses of each rho."""
-        first, second = np.triu_indices(len(self.slots), 1)
+        order = np.arange(len(self.slots))
+        first, second = np.nonzero(order[:, None] < order)
         return first, second
 
     @cached_property
@@ -108,16 +127,15 @@ class Layout:
             theta[slot.tau] = tau / slot.tau_scale(reported)
         return theta
 
-    def jacobian(self, working: Floats) -> Floats:
+    def jacobian(self, working: Floats) -> AnyMatrix:
         """d reported / d working, which is upper triangular within each response's taus."""
-        jacobian, reported = np.eye(self.size), self.reported(working)
-        for slot in self.slots:
-            jacobian[slot.beta, slot.beta] = slot.beta_transform
-            jacobian[slot.tau, slot.tau] = slot.tau_transform * slot.tau_scale(working)
-            if slot.form.fixed_power is None:
-                rate = -slot.form.covariance.degree * slot.log_centres
-                jacobian[slot.tau, slot.power] = np.outer(reported[slot.tau] * slot.scales, rate)
-        return jacobian
+        betas = [slot.beta_transform for slot in self.slots]
+        dispersions = [slot.dispersion_jacobian(working) for slot in self.slots]
+        rhos = len(self.pairs[0])
+        if self.has_many_rhos:
+            blocks: list[AnyMatrix] = [*betas, sparse.eye_array(rhos), *dispersions]
+            return Sparse(sparse.csr_array(sparse.block_diag(blocks)))
+        return block_diagonal(*betas, np.eye(rhos), *dispersions)
 
 
 def make_layout(outcomes: Sequence[BoundResponse], tau_transforms: Sequence[Floats]) -> Layout:

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from pymcglm._arrays import Floats, Ints
+from pymcglm._implicit import unit_rows
 from pymcglm.inference.parameters import Parameter
+from pymcglm.moments.estimator.directions import Directions
 from pymcglm.moments.estimator.parameters import Layout
 
 _NEWTON_STEPS = 30
@@ -52,30 +54,26 @@ class Restriction:
             theta[dependent] = np.where(cancels, 0, theta[dependent] + move)
         raise np.linalg.LinAlgError("the restriction cannot be met")
 
-    def free(self, layout: Layout, theta: Floats, powers: bool = True) -> Floats:
+    def free(self, layout: Layout, theta: Floats, powers: bool = True) -> Directions:
         """A column for each free working parameter: how all of lambda moves with it."""
-        if powers and not len(self):
-            return np.eye(layout.size - layout.betas)
-        return self._tangents(layout, theta, powers)[1]
+        betas = layout.betas
+        moves = np.ones(layout.size - betas, bool)
+        moves[layout.powers - betas] = powers
+        if not len(self):
+            return Directions(moves.nonzero()[0], np.zeros(0, int), np.zeros((0, len(moves))))
+        rows = self.matrix @ layout.jacobian(theta)
+        dependent = _dependent(rows, layout, theta)
+        moves[dependent - betas] = False
+        slopes = np.where(moves, -np.linalg.solve(rows[:, dependent], rows[:, betas:]), 0)
+        return Directions(moves.nonzero()[0], dependent - betas, slopes)
 
     def reduce(self, layout: Layout, theta: Floats, psi: Floats) -> Floats:
         """The estimating functions of the free parameters, and zeros for the dependent ones."""
         if not len(self):
             return psi
-        positions, tangents = self._tangents(layout, theta, True)
-        reduced = psi * (np.arange(len(psi)) < layout.betas)
-        reduced[positions] = psi[layout.betas :] @ tangents
+        free, reduced = self.free(layout, theta), psi * (np.arange(len(psi)) < layout.betas)
+        reduced[layout.betas + free.moving] = psi[layout.betas :] @ free
         return reduced
-
-    def _tangents(self, layout: Layout, theta: Floats, powers: bool) -> tuple[Ints, Floats]:
-        free, tangents = np.arange(layout.size) >= layout.betas, np.eye(layout.size)
-        free[layout.powers] = powers
-        if len(self):
-            rows = self.matrix @ layout.jacobian(theta)
-            dependent = _dependent(rows, layout, theta)
-            free[dependent] = False
-            tangents[dependent] = -np.linalg.solve(rows[:, dependent], rows)
-        return np.flatnonzero(free), tangents[layout.betas :, free]
 
 
 def of_fixed(parameters: Sequence[Parameter]) -> Restriction:
@@ -86,7 +84,7 @@ def of_fixed(parameters: Sequence[Parameter]) -> Restriction:
 def holding(held: Sequence[tuple[int, float]], size: int) -> Restriction:
     """That the parameter at each position has its value."""
     positions, values = [j for j, _ in held], np.array([value for _, value in held], float)
-    return Restriction(np.equal.outer(positions, np.arange(size)) * 1.0, values)
+    return Restriction(unit_rows(positions, size), values)
 
 
 def _dependent(rows: Floats, layout: Layout, theta: Floats) -> Ints:

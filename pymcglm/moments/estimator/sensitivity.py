@@ -3,6 +3,9 @@
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm._implicit import AnyMatrix
+from pymcglm.moments.estimator.pair_form import PairKernel
+from pymcglm.moments.estimator.pair_information import PairInformation
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Sums
 from pymcglm.moments.estimator.whitening import Pieces
@@ -15,21 +18,22 @@ def beta_information(sums: Sums, layout: Layout, precision: Floats) -> Floats:
 
 def lambda_information(
     sums: Sums, layout: Layout, pieces: Pieces, correlation: Floats, precision: Floats
-) -> Floats:
+) -> AnyMatrix:
     """-S_lambda(i, j) = tr(W_i C W_j C). With i of response r and j of response s:
 
     -S(i, j)           = 2 [(r == s) tr(F_i F_j) + P_rs rho_rs tr(F_i F_j')]
     -S(rho_ab, i)      = 2 P_ab tr F_i, if r is a or b
     -S(rho_ab, rho_cd) = 2 N (P_ac P_bd + P_ad P_bc)
     """
-    (a, b), (owner, target, gather) = layout.pairs, pieces
-    of_a, of_b = precision[a], precision[b]
-    rho_rho = sums.rows * (of_a[:, a] * of_b[:, b] + of_a[:, b] * of_b[:, a])
-    at_a, at_b = a[:, None] == target, b[:, None] == target
-    rho_piece = (at_a * of_b[:, owner] + at_b * of_a[:, owner]) * sums.traces
+    owner, target, gather = pieces
+    if len(precision) == 1:
+        return 2 * (sums.product + sums.inner) - sums.lost_information
     mutual = (target[:, None] == owner) & (owner[:, None] == target)
     coupling = precision[owner][:, owner] * correlation[target][:, target]
-    own = gather @ (mutual * sums.product + coupling * sums.inner) @ gather.T
-    mixed = rho_piece @ gather.T
-    complete = np.vstack([np.hstack([rho_rho, mixed]), np.hstack([mixed.T, own])])
-    return 2 * complete - sums.lost_information
+    own = 2 * gather @ (mutual * sums.product + coupling * sums.inner) @ gather.T
+    traces = 2 * (gather * sums.traces) @ (target[:, None] == np.arange(len(precision)))
+    kernel = PairKernel(2 * sums.rows, precision, correlation, layout.pairs)
+    parts = PairInformation(kernel, traces, layout.dispersion_owner, own)
+    if layout.has_many_rhos and not sums.lost_cells:
+        return parts
+    return parts.formed() - sums.lost_information

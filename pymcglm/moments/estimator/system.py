@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm._implicit import AnyMatrix
 from pymcglm._threads import thread_map
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
@@ -19,7 +20,7 @@ from pymcglm.moments.estimator.estimating_functions import (
     pearson,
     quasi_score,
 )
-from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.information import invert_information, is_finite
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.pseudo_likelihood import Anchor
 from pymcglm.moments.estimator.restriction import Restriction
@@ -41,7 +42,7 @@ class Equations:
     theta: Floats
     psi: Floats
     beta_information: Floats  # J
-    lambda_information: Floats  # -S_lambda
+    lambda_information: AnyMatrix  # -S_lambda
     deviance: float  # -2 times the Gaussian log-density, without its constant
     sums: Sums
 
@@ -67,7 +68,7 @@ class System:
     def weighted(self) -> bool:
         return self.batches[0].weights is not None
 
-    def free(self, theta: Floats, powers: bool = True) -> Floats:
+    def free(self, theta: Floats, powers: bool = True) -> AnyMatrix:
         """The directions in which lambda is estimated, as columns. Without `fixed`, all are."""
         return self.restriction.free(self.layout, theta, powers)
 
@@ -108,7 +109,7 @@ class System:
         except (stacks.OutsideRegion, np.linalg.LinAlgError):
             return None
         parts = equations.psi, equations.beta_information, equations.lambda_information
-        return equations if all(np.isfinite(part).all() for part in parts) else None
+        return equations if all(map(is_finite, parts)) else None
 
     def assemble(self, sums: Sums, theta: Floats) -> Equations:
         layout, pieces, correlation = self.layout, self.pieces, self.layout.correlation(theta)

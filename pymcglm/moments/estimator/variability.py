@@ -1,13 +1,13 @@
-"""V, the variance of the estimating functions."""
+"""V, the variance of the estimating functions that a space keeps."""
 
 import numpy as np
-from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, block_diagonal
 from pymcglm.moments.estimator.cumulants import cumulant_terms
 from pymcglm.moments.estimator.estimating_functions import bias_correction
-from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.information import solve_information
 from pymcglm.moments.estimator.parameters import Layout
+from pymcglm.moments.estimator.subspace import WholeSpace
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.model.census import Census
 
@@ -17,33 +17,40 @@ _ROWS_PER_COEFFICIENT = 10
 _DOUBLINGS = 2  # from the fewest blocks whose sums count, to those whose sums stand alone
 
 
-def gaussian_variability(squared: Equations) -> Floats:
+def gaussian_variability(squared: Equations, space: WholeSpace) -> Floats:
     """V_beta = J and V_lambda = -2 S_lambda, from equations whose weights are squared."""
-    return linalg.block_diag(squared.beta_information, 2 * squared.lambda_information)
+    return block_diagonal(
+        squared.beta_information, 2 * space.information(squared.lambda_information)
+    )
 
 
-def published_variability(system: System, squared: Equations) -> Floats:
+def published_variability(system: System, squared: Equations, space: WholeSpace) -> Floats:
     """V_lambda(i, j) = -2 S(i, j) + sum_l (r_l^4 - 3 C_ll^2) W_i[l, l] W_j[l, l], as in R."""
-    return gaussian_variability(squared) + cumulant_terms(system, squared.theta, published=True)
+    cumulants = cumulant_terms(system, squared.theta, published=True, space=space)
+    return gaussian_variability(squared, space) + cumulants
 
 
 def exact_variability(
-    system: System, squared: Equations, outer: Floats, share: float
+    system: System, squared: Equations, space: WholeSpace, outer: Floats, share: float
 ) -> tuple[Floats, str]:
     """V = share sum_b psi_b psi_b' + (1 - share) V of few blocks; and its source in words."""
     summed = f"summed over {system.census.blocks:,} blocks"
+    if share > 0:
+        outer = space.reduce(space.reduce(outer, system.layout.betas).T, system.layout.betas)
     if share == 1:
         return outer, summed
-    few, source, reason = _few_blocks_variability(system, squared)
+    few, source, reason = _few_blocks_variability(system, squared, space)
     if share == 0:
         return few, f"{source}, because {reason}"
     return share * outer + (1 - share) * few, f"{share:.0%} {summed}, and the rest {source}"
 
 
-def _few_blocks_variability(system: System, squared: Equations) -> tuple[Floats, str, str]:
+def _few_blocks_variability(
+    system: System, squared: Equations, space: WholeSpace
+) -> tuple[Floats, str, str]:
     """V from each observation's own cumulants; with its source, and the reason for that."""
-    gaussian = gaussian_variability(squared)
-    variability = gaussian + cumulant_terms(system, squared.theta, published=False)
+    gaussian = gaussian_variability(squared, space)
+    variability = gaussian + cumulant_terms(system, squared.theta, published=False, space=space)
     if _is_positive_definite(variability):
         return variability, "diagonal cumulants", "the blocks are few"
     return gaussian, "Gaussian values", "the blocks are few and their cumulants invalid"
@@ -65,7 +72,7 @@ def block_share(layout: Layout, census: Census) -> float:
 
 def _is_positive_definite(matrix: Floats) -> bool:
     try:
-        invert_information(matrix)
+        solve_information(matrix, matrix[0])
     except np.linalg.LinAlgError:
         return False
     return True
@@ -74,13 +81,14 @@ def _is_positive_definite(matrix: Floats) -> bool:
 def binary_allowance(
     system: System, equations: Equations, bread: Floats, not_binary: Floats
 ) -> Floats:
-    """The square of each binary response's bias correction, to add to V.
+    """The square of each binary response's bias correction, to add to V's powers and taus.
 
     A binary variance is fixed by its mean. Near a mean of 1/2, tau then has no first-order error
     left, and the correction alone would put it many standard errors from the truth.
     """
     layout = system.layout
-    allowance = np.zeros((layout.size, layout.size))
+    first = layout.rho.stop
+    allowance = np.zeros((layout.size - first,) * 2)
     binary = [layout.slots[r].dispersion for r in np.flatnonzero(not_binary == 0)]
     if binary:
         precision = np.linalg.inv(layout.correlation(equations.theta))
@@ -89,5 +97,6 @@ def binary_allowance(
             equations.sums, layout, system.pieces, precision, bread
         )
         for own in binary:
-            allowance[own, own] = np.outer(correction[own], correction[own])
+            place = slice(own.start - first, own.stop - first)
+            allowance[place, place] = np.outer(correction[own], correction[own])
     return allowance

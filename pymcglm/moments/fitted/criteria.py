@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymcglm._implicit import AnyMatrix
 from pymcglm.moments.estimator.information import invert_within
+from pymcglm.moments.estimator.pair_form import PairForm
 from pymcglm.moments.solver.fit import FittedModel
 
 
@@ -24,6 +26,13 @@ def criteria(fitted: FittedModel, weighted: bool) -> Criteria:
     return Criteria(**fitted.recall(key, lambda: vars(_from_rows(fitted, weighted))))
 
 
+def _effective_lambda(information: AnyMatrix, variability: AnyMatrix, free: AnyMatrix) -> float:
+    """tr(-S^-1 V)."""
+    if isinstance(variability, PairForm):
+        return information.trace_against(variability, free)
+    return float(np.trace(invert_within(information, free) @ variability))
+
+
 def _from_rows(fitted: FittedModel, weighted: bool) -> Criteria:
     system, layout = fitted.batched.system, fitted.batched.layout
     equations = plain = fitted.equations
@@ -32,8 +41,8 @@ def _from_rows(fitted: FittedModel, weighted: bool) -> Criteria:
     count = len(layout.slots) * plain.sums.rows - plain.sums.lost_cells
     deviance = plain.deviance + count * np.log(2 * np.pi)
     regression = fitted.covariance[: layout.betas, : layout.betas]
-    effective = np.sum(equations.beta_information * regression) + np.trace(
-        invert_within(equations.lambda_information, fitted.free) @ fitted.variability
+    effective = np.sum(equations.beta_information * regression) + _effective_lambda(
+        equations.lambda_information, fitted.variability, fitted.free
     )
     size = layout.betas + fitted.free.shape[1]
     misfit = np.sum(fitted.precision * plain.sums.residual_gram)

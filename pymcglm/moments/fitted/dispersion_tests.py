@@ -1,17 +1,28 @@
 """Tables for the dispersion parameters, grouped by the terms of the structure."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pymcglm._errors import InputError, unknown
+from pymcglm._implicit import unit_rows
 from pymcglm.display.table import Table
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.parameters import fixed_note
-from pymcglm.inference.wald import test_table, untested, uses_f
+from pymcglm.inference.wald import (
+    check_variance,
+    method_notes,
+    referred,
+    test_table,
+    untested,
+    uses_f,
+)
 from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.estimator.pair_form import PairForm
 from pymcglm.moments.estimator.variability import block_share
 from pymcglm.moments.fitted.ratio import why_no_ratio
-from pymcglm.moments.fitted.ratio_tests import RatioTester
+from pymcglm.moments.fitted.ratio_tests import RatioTester, check_quick
 from pymcglm.moments.solver.fit import FittedModel
 
 
@@ -62,13 +73,35 @@ def correlation_table(fitted: FittedModel, estimates: Estimates, test: str | Non
     label, notes = "all rho = 0", fixed_note(parameters[rho])
     title = "test that the responses are uncorrelated"
     if asks_for_ratio(estimates, test):
-        tester, matrix = RatioTester(fitted, estimates), np.eye(len(parameters))[free]
+        check_quick(fitted.batched.layout, 1, len(free))
+        tester, matrix = RatioTester(fitted, estimates), unit_rows(free, len(parameters))
         return tester.single(
             matrix, np.zeros(len(free)), label, f"Pseudo-likelihood ratio {title}", notes
         )
-    rows = [({"term": label}, estimates.select(free))]
-    table = test_table(estimates, rows, uses_f(estimates, test), f"Wald {title}", notes)
+    use_f = uses_f(estimates, test)
+    if isinstance(estimates.covariance, PairForm):
+        frame = pd.DataFrame([{"term": label} | _of_many_rhos(estimates, rho, free, use_f, label)])
+        table = Table(frame, f"Wald {title}", [*notes, *method_notes(estimates, use_f)])
+    else:
+        rows = [({"term": label}, estimates.select(free))]
+        table = test_table(estimates, rows, use_f, f"Wald {title}", notes)
     return Table(table.frame, table.title, [*table.notes, *_small_design_note(fitted)])
+
+
+def _of_many_rhos(
+    estimates: Estimates, rho: slice, free: list[int], use_f: bool, label: str
+) -> dict[str, Any]:
+    """The Wald test, without forming the rhos' covariance. Any one of them gives the df for F."""
+    values = np.zeros(len(estimates.values))
+    values[free] = estimates.values[free] / estimates.jacobian.diagonal()[free]
+    held = np.setdiff1d(np.arange(rho.start, rho.stop), free) - rho.start
+    try:
+        solution, sizes = estimates.covariance.solve_rhos(values[rho], held)
+    except np.linalg.LinAlgError:
+        solution, sizes = values[rho], np.zeros(1)
+    check_variance(estimates, sizes, label)
+    statistic = float(values[rho] @ solution)
+    return referred(estimates, statistic, len(free), estimates.jacobian[free[:1]], use_f, label)
 
 
 def _a_term_can_vanish(batched: BatchedModel) -> bool:

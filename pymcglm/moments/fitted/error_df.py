@@ -41,7 +41,7 @@ def _of_response(fitted: FittedModel, r: int) -> list[Floats] | None:
     )
     information = 2 * (sums.product + sums.inner)[np.ix_(own, own)] * system.census.rows / sums.rows
     information *= system.census.observed[r] / system.census.rows
-    free = fitted.free[len(layout.pairs[0]) :][layout.dispersion_owner == r]
+    free = fitted.free[len(layout.pairs[0]) + np.flatnonzero(layout.dispersion_owner == r)]
     try:
         bread = invert_information(sums.plain_gram[beta, beta])
         relative = bread @ (halves + halves.mT)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
+from pymcglm._implicit import AnyMatrix
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.information import invert_within, solve_information
 from pymcglm.moments.estimator.pseudo_likelihood import anchor_at
@@ -93,7 +94,7 @@ class Profile:
         held: list[tuple[int, float]] = []
         values, units = layout.reported(first.theta), np.diag(self.top.lambda_information) ** -0.5
 
-        def flat_directions(free: Floats) -> int:
+        def flat_directions(free: AnyMatrix) -> int:
             axes = np.linalg.qr(free / units[:, None])[0] * units[:, None]
             return int(np.sum(np.linalg.eigvalsh(axes.T @ first.lambda_information @ axes) < _FLAT))
 
@@ -127,7 +128,7 @@ class Profile:
         sides = [side for step in (move, -move) if (side := system.evaluate(end.theta + step))]
         if len(sides) < 2:
             return False
-        inner = min(sides, key=lambda side: np.trace(side.lambda_information))
+        inner = min(sides, key=lambda side: side.lambda_information.diagonal().sum())
         return self._deviance(inner) > self._deviance(end)
 
     def statistic(self, restricted: Equations, label: str) -> float:
@@ -150,7 +151,8 @@ class Profile:
         """A tau of zero can leave a power with nothing to act on."""
         there, here = (np.diag(each.lambda_information) for each in (first, self.top))
         layout = system.layout
-        is_lost = (there < _NO_INFORMATION * here) & system.free(first.theta).any(axis=1)
+        is_lost = there < _NO_INFORMATION * here
+        is_lost[is_lost] = system.free(first.theta)[is_lost].any(axis=1)
         is_lost &= ~system.restriction.matrix[:, layout.betas :].any(axis=0)
         for position in np.flatnonzero(is_lost):
             name = self.fitted.batched.parameters[layout.betas + position].name

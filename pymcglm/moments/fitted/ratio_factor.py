@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm._implicit import AnyMatrix
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.information import invert_information, invert_within
@@ -34,9 +35,9 @@ class Factors:
         equations = squared = fitted.equations
         if self.system.weighted:
             squared = replace(self.system, weight_power=2).at(fitted.theta)
-        inverse = invert_within(equations.lambda_information, fitted.free)
-        self.implied, self.normal = 2 * inverse, 2 * inverse @ squared.lambda_information @ inverse
-        self.covariances: dict[int, Floats] = {}
+        self.inverse = invert_within(equations.lambda_information, fitted.free)
+        self.squared = squared.lambda_information
+        self.covariances: dict[int, AnyMatrix] = {}
         share = block_share(self.system.layout, self.system.census)
         if fitted.batched.statement.convention == "exact" and share in (0, 1):
             self.covariances[int(share)] = fitted.covariance
@@ -47,26 +48,32 @@ class Factors:
         # Rows that are orthonormal in standard errors keep the next matrix well conditioned.
         units = np.diag(self.fitted.equations.lambda_information) ** -0.5
         rows = np.linalg.qr((rows * units).T)[0].T / units
-        rows = np.linalg.cholesky(invert_information(rows @ self.implied @ rows.T)).T @ rows
+        implied = 2 * rows @ self.inverse
+        scaling = np.linalg.cholesky(invert_information(implied @ rows.T)).T
+        rows, implied = scaling @ rows, scaling @ implied
 
-        def mean_eigenvalue(covariance: Floats) -> float:
-            return float(np.sum(rows @ covariance * rows)) / len(rows)
+        def mean_eigenvalue(share: int) -> float:
+            padded = np.pad(rows, [(0, 0), (layout.betas, 0)])
+            used = np.flatnonzero(padded.any(axis=0))
+            own, covariance = padded[:, used], self._covariance(share, rows)[np.ix_(used, used)]
+            return float(np.sum(own @ covariance * own)) / len(rows)
 
-        blocks = self._informative_blocks(rows @ self.implied)
-        few = mean_eigenvalue(self.normal)
+        blocks = self._informative_blocks(implied)
+        few = float(np.sum(implied @ self.squared * implied)) / (2 * len(rows))
         if sharing := blocks * (census.rows / census.blocks - 1):
-            few += (mean_eigenvalue(self._covariance(0)) - few) * sharing / (sharing + _PRIOR)
+            few += (mean_eigenvalue(0) - few) * sharing / (sharing + _PRIOR)
         blocks = max(min(blocks, most_blocks(layout, census)), 1)
-        summed = mean_eigenvalue(self._covariance(1))
+        summed = mean_eigenvalue(1)
         return (_PRIOR * few + (blocks + _ALLOWANCE) * summed) / (_PRIOR + blocks - 1)
 
-    def _covariance(self, share: int) -> Floats:
-        """Of lambda, with the moments of few blocks (0), or from the sums over them (1)."""
-        if share not in self.covariances:
-            spread = godambe(self.system, self.fitted.equations, "exact", share)
-            self.covariances[share] = spread.covariance
-        betas = self.system.layout.betas
-        return self.covariances[share][betas:, betas:]
+    def _covariance(self, share: int, rows: Floats) -> AnyMatrix:
+        """For these rows, with the moments of few blocks (0), or from the sums over them (1)."""
+        if share in self.covariances:
+            return self.covariances[share]
+        covariance = godambe(self.system, self.fitted.equations, "exact", share, rows).covariance
+        if isinstance(covariance, np.ndarray):  # and so serves any rows
+            self.covariances[share] = covariance
+        return covariance
 
     def _informative_blocks(self, directions: Floats) -> float:
         """G = (sum_b v_b)^2 / sum_b v_b^2, for each block's information v_b in these directions.

@@ -9,16 +9,36 @@ from scipy import special
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError, listing, warn
+from pymcglm._implicit import unit_rows
 from pymcglm.display.table import Table
 from pymcglm.inference.estimates import Estimates
 from pymcglm.inference.hypotheses import read_hypothesis
 from pymcglm.inference.intervals import invert_test
+from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.restriction import Restriction, holding
 from pymcglm.moments.fitted.ratio import Profile, SingularNull, nonlinear_parameters
 from pymcglm.moments.fitted.ratio_factor import Factors
 from pymcglm.moments.solver.fit import FittedModel, blas_for
 
 _COLUMNS = ["df", "statistic", "uncorrected_p_value", "factor", "corrected_statistic", "p_value"]
+_MOST_ELIMINATION = 1e10  # restrictions^2 x parameters, which every step of a refit pays
+_MOST_REFITTED = 100_000  # refits x rhos, which is a minute or so
+
+
+def check_quick(layout: Layout, refits: int, restrictions: int = 1) -> None:
+    """Refuse ratio tests that would take many minutes, as only those of many responses can."""
+    if not layout.has_many_rhos:
+        return
+    start = f"With {len(layout.slots)} responses, this would take too long: it refits the model"
+    if restrictions**2 * layout.size > _MOST_ELIMINATION:
+        raise InputError(
+            f"{start} under {restrictions:,} restrictions. Test fewer, or use the Wald test."
+        )
+    if refits * len(layout.pairs[0]) > _MOST_REFITTED:
+        raise InputError(
+            f"{start} about {refits:,} times. Name a few parameters in lr_test or lr_conf_int, or "
+            "use the Wald tests and intervals."
+        )
 
 
 class RatioTester:
@@ -35,7 +55,7 @@ class RatioTester:
         self.profile, self.estimates = Profile(fitted), estimates
         self.factors = Factors(fitted) if adjusted else None
         self.remarks: list[str] = []
-        self.units = np.linalg.norm(estimates.jacobian, axis=1)
+        self.units = estimates.units()
 
     def test(self, hypothesis: Any, rhs: Any) -> Table:
         read = read_hypothesis(hypothesis, rhs, self.estimates.parameters, self.units)
@@ -55,10 +75,11 @@ class RatioTester:
         notes: Sequence[str],
     ) -> Table:
         """Test that each group of parameters is zero. One that cannot be is left out."""
+        check_quick(self.profile.system.layout, len(groups))
         records, singular, failures = [], [], []
         for head, positions in groups:
             label = ":".join(head.values())
-            matrix = np.eye(len(self.units))[positions]
+            matrix = unit_rows(positions, len(self.units))
             try:
                 records.append(head | self.record(matrix, np.zeros(len(matrix)), f"{label} = 0"))
             except SingularNull:
@@ -76,7 +97,7 @@ class RatioTester:
         name, estimate = self.estimates.parameters[position].name, self.estimates.values[position]
         if self.estimates.parameters[position].fixed is not None:
             return estimate, estimate
-        row = np.eye(len(self.units))[[position]]
+        row = unit_rows([position], len(self.units))
         self._check_kinds(row)
         factor, known = self._factor(row), {estimate: self.profile.top}
 
@@ -109,6 +130,7 @@ class RatioTester:
 
     def record(self, matrix: Floats, null: Floats, label: str) -> dict[str, Any]:
         self._check_kinds(matrix)
+        check_quick(self.profile.system.layout, 1, len(matrix))
         idle = self.profile.idle(Restriction(matrix, null))
         whole = Restriction(matrix, null) & holding(idle, matrix.shape[1])
         plain = self.profile.statistic(self.profile.maximum(whole, label), label)

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import linalg
 
 from pymcglm._errors import InputError, check_choice
+from pymcglm._implicit import unit_rows
 from pymcglm.design.formula import expand, right_side, split_formula
 from pymcglm.design.syntax import deparse
 from pymcglm.display.table import Table
@@ -128,7 +129,7 @@ def one_step(
         slot, old, new = large.layout.slots[r], small.model.outcomes[r], large.model.outcomes[r]
         if isinstance(addition, str):
             outside = linalg.null_space(_basis_on(old, new, large).T @ new.on_observed.mean.basis).T
-            rows = outside @ np.eye(len(theta))[slot.beta]
+            rows = outside @ unit_rows(np.arange(len(theta))[slot.beta], len(theta))
         else:
             rows = jacobian[slot.tau][len(old.components) :]
         contrasts.append(Contrast(rows * units, rows @ step))

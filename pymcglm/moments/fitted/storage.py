@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymcglm._errors import InputError
+from pymcglm._implicit import Implicit
 from pymcglm.design.checksum import checksum
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.syntax import Node
@@ -66,6 +67,11 @@ def to_stored(
         sample = vars(checksum(nodes, estimates.evaluator, estimates.rows))
         stand_in = stand_in | {"record": stored["record"] | sample}
         stored |= {"stand_in": stand_in, "answers": _answers(fitted, choice, estimates)}
+    if isinstance(fitted.covariance, Implicit):
+        spread = ("covariance", "variability")
+        if "stand_in" in stored:  # without the rows they cannot be computed again
+            return stored | {key: np.asarray(stored[key]) for key in spread}
+        return stored | dict.fromkeys(spread) | {"format": record.WITHOUT_COVARIANCE}
     return stored
 
 
@@ -89,7 +95,7 @@ def _answers(fitted: FittedModel, choice: CovarianceChoice, estimates: Estimates
 def from_stored(
     stored: dict[str, Any], prepare: Callable[[StatedModel], BatchedModel]
 ) -> tuple[FittedModel, CovarianceChoice]:
-    record.check_format(stored)
+    record.check_format(stored, record.WITHOUT_COVARIANCE)
     if stored["format"] == 1:
         stored = _from_format_1(stored)
     statement = StatedModel(**record.restated(stored["statement"]))
@@ -139,8 +145,12 @@ def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> Fitte
     batched, theta = _with_stored_centres(batched, stored), stored["theta"]
     layout = batched.layout
     spread = stored["covariance"], stored["variability"], stored["moments"]
-    estimates, variances = stored["record"]["estimates"], np.abs(np.diag(stored["covariance"]))
-    errors = np.sqrt(layout.jacobian(theta) ** 2 @ np.nan_to_num(variances))
+    estimates, has_spread = stored["record"]["estimates"], stored["covariance"] is not None
+    if has_spread:
+        variances = np.abs(np.diag(stored["covariance"]))
+        errors = np.sqrt(layout.jacobian(theta) ** 2 @ np.nan_to_num(variances))
+    else:
+        errors = np.nan_to_num(stored["record"]["errors"])
     # The working parameters depend on a basis, which with Dask comes from a sample of the rows.
     same_basis = record.same_estimates(layout.reported(theta), estimates, errors)
     theta = theta if same_basis else layout.working(estimates)
@@ -148,7 +158,7 @@ def _at_stored_estimates(batched: BatchedModel, stored: dict[str, Any]) -> Fitte
     allowed = 2 * stored["path"][-1, 0] + _NEAR_ROOT
     if equations is None or (converged and distance_from_root(batched.system, equations) > allowed):
         raise InputError("its estimates no longer solve its equations")
-    if not same_basis:
+    if not (same_basis and has_spread):
         # An earlier version trusted the sums alone from fewer blocks, and its errors must stay.
         share = 1.0 if stored["moments"].startswith("summed over") else None
         spread = godambe(batched.system, equations, batched.statement.convention, share)

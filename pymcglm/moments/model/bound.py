@@ -163,11 +163,16 @@ def distinct_matrices(outcomes: list[BoundResponse]) -> list[Matrix]:
 
 
 def _check_outcomes(outcomes: list[BoundResponse], responses: list[Response]) -> None:
-    for first, second in itertools.combinations(outcomes, 2):
-        if np.array_equal(first.values, second.values, equal_nan=True):
-            raise InputError(
-                f"The responses '{first.name}' and '{second.name}' are identical. Leave one out."
-            )
+    alike: dict[float, list[BoundResponse]] = {}
+    for second in outcomes if len(outcomes) > 1 else ():
+        earlier = alike.setdefault(float(np.nansum(second.values)), [])
+        for first in earlier:
+            if np.array_equal(first.values, second.values, equal_nan=True):
+                raise InputError(
+                    f"The responses '{first.name}' and '{second.name}' are identical. "
+                    "Leave one out."
+                )
+        earlier.append(second)
     users: dict[int, tuple[Any, list]] = {}
     for outcome, response in zip(outcomes, responses, strict=True):
         users.setdefault(id(response.contrasts), (response.contrasts, []))[1].append(
@@ -188,8 +193,8 @@ def check_estimable(outcomes: Sequence[BoundResponse], parameters: Sequence[Para
                 f"row, so their correlation has no estimate. Fit them apart, or give "
                 f"fixed={{{rho.name!r}: 0}}."
             )
-    for outcome in outcomes:
-        values, spread = outcome.values[outcome.observed], estimated_spread(outcome, parameters)
+    for outcome, spread in zip(outcomes, estimated_spreads(outcomes, parameters), strict=True):
+        values = outcome.values[outcome.observed]
         if spread and values.min() == values.max():
             raise constant_response(outcome.name, f"{values[0]:g}")
         if spread and len(outcome.mean.names) == len(values):
@@ -206,8 +211,9 @@ def check_estimable(outcomes: Sequence[BoundResponse], parameters: Sequence[Para
             )
 
 
-def estimated_spread(outcome: BoundResponse, parameters: Sequence[Parameter]) -> int:
-    """How many parameters rest on a response's residuals; its correlations share one."""
-    free = [each for each in parameters if each.kind != "beta" and each.fixed is None]
-    own = sum(each.response == outcome.name for each in free)
-    return own or int(any(each.kind == "rho" for each in free))
+def estimated_spreads(
+    outcomes: Sequence[BoundResponse], parameters: Sequence[Parameter]
+) -> list[int]:
+    """How many parameters rest on each response's residuals; its correlations share one."""
+    free = Counter(p.response for p in parameters if p.kind != "beta" and p.fixed is None)
+    return [free[outcome.name] or min(free[None], 1) for outcome in outcomes]

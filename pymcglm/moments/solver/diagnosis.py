@@ -1,5 +1,6 @@
 """Say, by parameter name, why a solution is not a root inside the valid region."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -8,8 +9,11 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import listing
+from pymcglm._implicit import AnyMatrix, solve_transposed, unit_rows
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.batched import BatchedModel
+from pymcglm.moments.estimator.directions import Directions
+from pymcglm.moments.estimator.pair_information import PairInformation
 from pymcglm.moments.estimator.system import Equations
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.solver.boundary import (
@@ -51,13 +55,14 @@ def separation(model: BoundModel, fits: Sequence[IndependentFit]) -> Cause | Non
 def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cause | None:
     """None if the fit converged."""
     system, layout, end = batched.system, batched.layout, solution.equations
-    jacobian, converged = layout.jacobian(end.theta), solution.stop == "converged"
+    converged = solution.stop == "converged"
     # A path that was cut short may only be passing near the boundary.
     cut_short, steps = solution.stop == "limit", len(solution.path) - 1
     passing = cut_short and steps < _LONG_PATH
     normal = None if passing else singular_direction(system, start, end, unless_root=converged)
     if converged and normal is None and not _converged_at_infinity(batched, end):
         return None
+    jacobian = layout.jacobian(end.theta)
     pairs = zip(batched.model.outcomes, layout.slots, strict=True)
     at_edge = [own.name for own, slot in pairs if mean_at_edge(own, end.theta[slot.beta], _AT_EDGE)]
     if at_edge and not cut_short:
@@ -77,15 +82,15 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
     if not passing and (edge := _correlation_at_edge(batched, end.theta)):
         position, words = edge
         return cause(
-            "edge", np.eye(layout.size)[position], "There is no estimate, as", f" {words}."
+            "edge", unit_rows([position], layout.size)[0], "There is no estimate, as", f" {words}."
         )
     moved = np.abs(end.theta - start.theta)
     if len(layout.powers) and moved[layout.powers].max() > _FAR_POWER and not converged:
         power = layout.powers[moved[layout.powers].argmax()]
         after = f" ran away, to {end.theta[power]:.3g}."
-        return cause("runaway", np.eye(layout.size)[power], "No root was found:", after)
+        return cause("runaway", unit_rows([power], layout.size)[0], "No root was found:", after)
     if normal is not None:
-        loading = np.linalg.solve(jacobian.T, normal) * _units(jacobian, start)
+        loading = solve_transposed(jacobian, normal) * _units(jacobian, start)
         before = "The solution lies on the boundary, where"
         return cause("boundary", loading, before, " make a covariance matrix singular.")
     if not cut_short and (spent := spent_direction(system, start, end)) is not None:
@@ -93,10 +98,8 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
         after = " ran so far that the fitted covariance no longer responds."
         return cause("runaway", loading, "No root was found: the estimates of", after)
     if solution.stop == "singular" and (free := system.free(end.theta)).size:
-        information = free.T @ end.lambda_information @ free
-        scale = np.sqrt(np.maximum(np.diag(information), np.finfo(float).tiny))
-        flat = np.linalg.eigh(information / scale / scale[:, None])[1][:, 0]
-        loading = jacobian[:, layout.betas :] @ free @ (flat / scale) / _units(jacobian, end)
+        flat = np.pad(_flattest(end.lambda_information, free), (layout.betas, 0))
+        loading = jacobian @ flat / _units(jacobian, end)
         return cause("singular", loading, "The data cannot tell", " apart.")
     loading = jacobian @ solution.step / _units(jacobian, end)
     remaining = f"{solution.path[-1].distance:.2g} standard errors"
@@ -106,6 +109,15 @@ def diagnose(batched: BatchedModel, start: Equations, solution: Solution) -> Cau
     before = f"No root was found: after {steps} iterations the estimates, most of all"
     after = f", had stopped coming nearer to one, and missed the equations by {remaining}."
     return cause("stalled", loading, before, after)
+
+
+def _flattest(information: AnyMatrix, free: Directions) -> Floats:
+    if isinstance(information, PairInformation):
+        with contextlib.suppress(np.linalg.LinAlgError):  # or the rhos themselves are at fault
+            return information.flattest(free)
+    within = free.within(np.asarray(information))
+    scale = np.sqrt(np.maximum(np.diag(within), np.finfo(float).tiny))
+    return free @ (np.linalg.eigh(within / scale / scale[:, None])[1][:, 0] / scale)
 
 
 def _correlation_at_edge(batched: BatchedModel, theta: Floats) -> tuple[int, str] | None:
@@ -125,7 +137,7 @@ def _converged_at_infinity(batched: BatchedModel, end: Equations) -> bool:
     return False
 
 
-def _units(jacobian: Floats, equations: Equations) -> Floats:
+def _units(jacobian: AnyMatrix, equations: Equations) -> Floats:
     """A rough standard error of each reported parameter, which makes them comparable."""
     parts = equations.beta_information, equations.lambda_information
     diagonal = np.concatenate([np.diag(part) for part in parts])

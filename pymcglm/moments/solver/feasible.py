@@ -55,5 +55,5 @@ def _moves(system: System, here: Equations) -> list[Floats]:
     except np.linalg.LinAlgError:
         return []
     nearest = direct.copy()
-    nearest[layout.betas :] -= inverse @ information @ (direct - here.theta)[layout.betas :]
+    nearest[layout.betas :] -= inverse @ (information @ (direct - here.theta)[layout.betas :])
     return [direct] if np.array_equal(nearest, direct) else [nearest, direct]

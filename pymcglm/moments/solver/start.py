@@ -17,7 +17,7 @@ from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.estimator.whitening import factor_response
-from pymcglm.moments.model.bound import BoundModel, estimated_spread
+from pymcglm.moments.model.bound import BoundModel, estimated_spreads
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.estimable import check_identified, check_rows_vary
 from pymcglm.moments.solver.feasible import feasible_point
@@ -85,11 +85,12 @@ def _start_vector(
     given: Floats,
 ) -> Floats:
     layout, theta, residuals = system.layout, np.zeros(system.layout.size), []
-    for slot, outcome, fit in zip(layout.slots, model.outcomes, fits, strict=True):
+    spreads, known = estimated_spreads(model.outcomes, parameters), ~np.isnan(given)
+    for slot, outcome, fit, spread in zip(layout.slots, model.outcomes, fits, spreads, strict=True):
         theta[slot.beta] = fit.working
         theta[slot.power] = start_powers(outcome)[: slot.power.stop - slot.power.start]
-        theta[slot.power] = np.where(np.isnan(given), theta, given)[slot.power]
-        if estimated_spread(outcome, parameters):
+        theta[slot.power] = np.where(known[slot.power], given[slot.power], theta[slot.power])
+        if spread:
             own = _pearson_residuals(outcome.on_observed, fit, slot.powers(theta))
             residuals.append(_on_all_rows(outcome, own))
     if any(each.fixed is None for each in parameters[layout.rho]):

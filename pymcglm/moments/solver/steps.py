@@ -9,7 +9,7 @@ from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm.design.rank import invert_triangular
-from pymcglm.moments.estimator.information import solve_information
+from pymcglm.moments.estimator.information import solve_information, solve_within
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.solver.boundary import singular_direction
 
@@ -179,9 +179,7 @@ class _Chaser:
         step = np.zeros_like(psi)
         try:
             step[:betas] = solve_information(equations.beta_information, psi[:betas])
-            if free.size:
-                information = free.T @ equations.lambda_information @ free
-                step[betas:] = free @ solve_information(information, psi[betas:] @ free)
+            step[betas:] = solve_within(equations.lambda_information, free, psi[betas:])
         except np.linalg.LinAlgError:
             return None
         # A step too small to change its parameter would otherwise be asked for forever.
@@ -260,7 +258,9 @@ class _Chaser:
     def newton(self, point: _Point) -> _Point | None:
         """A step by the true derivative, from finite differences; None if it comes no nearer."""
         here = point.equations
-        free = linalg.block_diag(np.eye(self.layout.betas), self.system.free(here.theta))
+        free = linalg.block_diag(
+            np.eye(self.layout.betas), np.asarray(self.system.free(here.theta))
+        )
         information = free.T @ self.metric(here, free)
         axes = free @ invert_triangular(np.linalg.cholesky(information / self.mean_weight).T)
         slopes = []

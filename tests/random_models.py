@@ -1,6 +1,7 @@
 """Seeded random models, each given both to pymcglm and to the dense oracle."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,13 @@ from tests.dense import MEANS, Curved, DenseResponse
 PROPORTION_LINKS = ["logit", "probit", "cauchit", "cloglog", "loglog"]
 INTERCEPTS = {"identity": 6.0, "log": 1.5, "sqrt": 2.5, "inverse": 0.5, "1/mu^2": 0.5}
 CURVED = ["ar1", "field", "sum", "ar1h", "csh", "toeph"]
+# Each term's group, and its slopes.
+EFFECTS = {
+    "two slopes": [("g", ["u", "o"])],
+    "crossed": [("g", []), ("t", [])],
+    "crossed slopes": [("g", ["u"]), ("t", ["o"])],
+    "nested": [("room", ["u"]), ("g", [])],
+}
 VARIANCES = ["constant", "tweedie", "poisson_tweedie", "geom_tweedie", "binomialP", "binomialPQ"]
 
 
@@ -52,9 +60,25 @@ def _structure(rng, data, kind):
             [unit, same, noise + noise.T],
         ),
     }
+    if kind in EFFECTS:
+        return _effects(kind, data)
     if kind in CURVED:
         return _curved(kind, same, t, u, data["o"].to_numpy())
     return options[kind or rng.choice(list(options))]
+
+
+def _effects(kind, data):
+    data["room"] = 2 * data["g"] + data["t"] % 2
+    structure, z = Identity(), [np.eye(len(data))]
+    if kind == "crossed slopes":
+        structure, z = Heteroscedastic("~ u"), [*z, np.diag(data["u"])]
+    for group, slopes in EFFECTS[kind]:
+        same = np.equal.outer(*[data[group].to_numpy()] * 2)
+        columns = [np.ones(len(data)), *data[slopes].to_numpy().T]
+        z += [same * np.outer(own, own) for own in columns]
+        z += [same * (np.outer(a, b) + np.outer(b, a)) for a, b in combinations(columns, 2)]
+        structure += RandomEffects(group, slopes or None)
+    return structure, z
 
 
 def _curved(kind, same, t, u, o):
@@ -137,7 +161,8 @@ def random_model(seed, groups=7, sizes=(1, 5), responses=None, structure=None, f
         rests.append([*rng.uniform(0.8, 1.6, own.free_powers), *taus])
     rho = rng.uniform(-0.4, 0.4, len(ours) * (len(ours) - 1) // 2)
     weights = rng.uniform(0.7, 2, groups)[data["g"]] if rng.random() < 0.4 else None
-    weights = None if structure == "field" else weights  # it is one block
+    one_block = structure in ("field", "crossed", "crossed slopes")
+    weights = None if one_block else weights
     weights = None if weights is None else weights / weights.mean()
     return RandomModel(data, ours, dense, np.concatenate([*betas, rho, *rests]), weights)
 

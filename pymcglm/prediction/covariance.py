@@ -1,5 +1,6 @@
 """The fitted covariance of the observations: all of it, or one group's, with labels."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,6 @@ from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.design.syntax import Node
-from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.model.bound import BoundModel
@@ -19,6 +19,7 @@ from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.prediction.joined import group_values, shared_codes
 from pymcglm.structures.groups import crossing_label
 
+_ENTRIES = 1_000_000
 _ROUNDING = 1e-14  # a correlation this small is a zero that the factors did not keep
 
 
@@ -39,26 +40,44 @@ def fitted_covariance(fitted: FittedModel, group: Any) -> sparse.csr_array | pd.
 def _of_cells(fitted: FittedModel, cells: Bools) -> sparse.csr_array:
     """C_rs = rho_rs L_r L_s', on some of the (R, N) cells, response after response."""
     split, count = fitted.batched.model.blocks, int(cells.sum())
-    sizes = split.sizes[np.unique(split.block[cells.any(axis=0)])] * float(len(cells))
+    chosen = np.flatnonzero(cells.any(axis=0))
+    sizes = np.bincount(split.block[chosen])
     advice = "Ask for one group's block, as in fitted_covariance(3)."
-    check_memory(60 * np.sum(sizes**2), "The fitted covariance", advice)
+    check_memory(60 * np.sum((sizes * float(len(cells))) ** 2), "The fitted covariance", advice)
     numbers = np.where(cells, np.cumsum(cells).reshape(cells.shape) - 1, -1)
+    by_block, starts = (
+        chosen[np.argsort(split.block[chosen], kind="stable")],
+        np.cumsum(sizes) - sizes,
+    )
+    rank = np.full(cells.shape[1], -1)
+    rank[by_block] = np.arange(len(chosen)) - np.repeat(starts, sizes)
 
-    def entries(batch: Batch, white: Whitened) -> tuple[Floats, Ints]:
-        blocks = cells[:, batch.rows].any(axis=(0, 1))
-        if not blocks.any():
-            return np.zeros(0), np.zeros((2, 0), np.intp)
-        factors = np.hstack([stacks.blocks_first(f.factor()[..., blocks]) for f in white.factored])
-        joint = factors @ factors.mT * np.kron(white.correlation, np.ones(2 * batch.rows.shape[:1]))
-        spread = np.sqrt(np.einsum("bii->bi", joint))
-        own = numbers[:, batch.rows[:, blocks]].reshape(-1, len(joint)).T
-        kept = np.abs(joint) > _ROUNDING * spread[:, :, None] * spread[:, None]
-        block, first, second = np.nonzero(kept & (own[:, :, None] >= 0) & (own[:, None] >= 0))
-        return joint[block, first, second], np.array([own[block, first], own[block, second]])
+    def entries(batch: Batch, white: Whitened) -> list[tuple[Floats, Ints, Ints]]:
+        """Blocks are unrelated, so one vector gives the columns of a chosen row from each."""
+        ranks, found = rank[batch.rows], []
+        rows, step = batch.rows[ranks >= 0], _ENTRIES // ranks.size + 1
+        blocks = split.block[rows]
+        spread = np.zeros(cells.shape)
+        spread[:, batch.rows] = np.sqrt([own.variances() for own in white.factored])
+        for start in range(0, ranks.max() + 1, step):
+            asked = np.arange(start, min(start + step, ranks.max() + 1))[:, None]
+            present = asked < sizes[blocks]
+            partners = by_block[np.where(present, starts[blocks] + asked, 0)]
+            for s, second in enumerate(white.factored):
+                half = second.root.transposed_times((ranks == asked[..., None]) * second.scale)
+                for r, first in enumerate(white.factored):
+                    values = (first.root.times(half) * first.scale)[:, ranks >= 0]
+                    values *= white.correlation[r, s]
+                    kept = np.abs(values) > _ROUNDING * spread[r, rows] * spread[s, partners]
+                    which, place = np.nonzero(kept & present & cells[r, rows] & cells[s, partners])
+                    ends = numbers[r, rows[place]], numbers[s, partners[which, place]]
+                    found.append((values[which, place], *ends))
+        return found
 
-    parts = fitted.batched.system.each(entries, fitted.theta)
-    values, places = map(np.hstack, zip(*parts, strict=True))
-    return sparse.csr_array((values, tuple(places)), shape=(count, count))
+    parts = itertools.chain(*fitted.batched.system.each(entries, fitted.theta))
+    values, first, second = map(np.concatenate, zip(*parts, strict=True))
+    half = sparse.csr_array((values / 2, (first, second)), shape=(count, count))
+    return sparse.csr_array(half + half.T)
 
 
 def _rows_of(model: BoundModel, group: Any) -> Bools:

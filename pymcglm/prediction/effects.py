@@ -16,6 +16,7 @@ from pymcglm.prediction.evidence import Evidence, fitted_evidence
 from pymcglm.prediction.frames import errors_of_betas, without_negatives
 from pymcglm.prediction.joined import group_values, label_of
 from pymcglm.prediction.relations import Between, Term, effect_covariances, products, terms_of
+from pymcglm.prediction.through_effects import Sharing
 from pymcglm.structures.grouped import RandomEffects
 from pymcglm.structures.groups import crossing_codes, crossing_label
 
@@ -64,6 +65,7 @@ def _of_term(
             variances,
             [(order[place], groups)],
             _within(matrix[:, effect], columns, order[place], groups),
+            [Sharing(order[place], groups, matrix[:, effect], columns)],
         )
         variance = without_negatives(found.variance, np.abs(variances), outcome.name)
         of_betas = errors_of_betas(fitted, estimates, found.gradient)

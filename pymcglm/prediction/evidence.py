@@ -5,6 +5,7 @@ with the covariances c is l'e, with l = A^-1 c, plus a part that no observed cel
 the joint covariance with its row placed last, which leaves the other rows' as it was.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,8 +18,10 @@ from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.factors.dense import DenseSpace
+from pymcglm.moments.factors.end_to_end import EffectsRoot
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.prediction.relations import Between
+from pymcglm.prediction.through_effects import Sharing, on_terms, through_effects
 
 _ENTRIES = 1_000_000  # of the covariances that are held at once
 
@@ -39,6 +42,7 @@ class Evidence:
     block: Ints
     layout: Layout
     units: Floats  # for each response, its factor's root over A
+    low_rank: FittedModel | None = None  # the fit, if its blocks are held through their effects
 
     def of_targets(
         self,
@@ -46,11 +50,19 @@ class Evidence:
         variances: Floats,
         groupings: Sequence[tuple[Ints, Ints]],
         between: Between,
+        sharing: Sequence[Sharing] | None,
     ) -> Predicted:
         """c' C^-1 r, and v - c' C^-1 c. `between` gives c, for targets and rows.
 
         A grouping has the targets' groups and the rows'. c is zero unless they share a group.
+        `sharing` gives c again, if only random effects relate them.
         """
+        if self.low_rank is not None and sharing is not None:
+            batches = self.low_rank.batched.system.batches
+            return self._through_effects(response, variances, on_terms(batches, response, sharing))
+        if self.low_rank is not None:
+            dense = fitted_evidence(self.low_rank.dense("This prediction"), "")
+            return dense.of_targets(response, variances, groupings, between, None)
         related = self._related(len(variances), groupings)
 
         def of_batch(batch: Batch, white: Whitened) -> list[tuple[Ints, Floats]]:
@@ -72,6 +84,23 @@ class Evidence:
                 found.append((targets.T[real.T], parts[real.T]))
             return found
 
+        return self._summed(variances, of_batch)
+
+    def _through_effects(
+        self, response: int, variances: Floats, sharing: Sequence[tuple[int, Sharing]]
+    ) -> Predicted:
+        scaled = [(t, own._replace(loads=own.loads * self.units[response])) for t, own in sharing]
+
+        def of_batch(batch: Batch, white: Whitened) -> list[tuple[Ints, Floats]]:
+            root, vectors = white.factored[response].root, _vectors(white, response, self.layout)
+            assert isinstance(root, EffectsRoot)
+            return [through_effects(root, batch.rows[:, 0], scaled, vectors)]
+
+        return self._summed(variances, of_batch)
+
+    def _summed(
+        self, variances: Floats, of_batch: Callable[[Batch, Whitened], list[tuple[Ints, Floats]]]
+    ) -> Predicted:
         totals = np.zeros((len(variances), 2 + self.layout.betas))
         for found in self.each(of_batch):
             for targets, parts in found:
@@ -114,7 +143,8 @@ def fitted_evidence(fitted: FittedModel, purpose: str) -> Evidence:
     batched, theta = fitted.batched, fitted.theta
     block = batched.in_memory(purpose).blocks.block
     units = np.exp([slot.log_centres @ slot.powers(theta) / 2 for slot in batched.layout.slots])
-    return Evidence(lambda use: batched.system.each(use, theta), block, batched.layout, units)
+    each, low_rank = functools.partial(batched.system.each, theta=theta), batched.is_low_rank
+    return Evidence(each, block, batched.layout, units, fitted if low_rank else None)
 
 
 def _vectors(white: Whitened, response: int, layout: Layout) -> Floats:

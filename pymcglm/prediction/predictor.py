@@ -141,5 +141,6 @@ def _put_new(
         omega.shared[targets],
         [(each.groups[targets], each.groups) for each in omega.relations],
         lambda which, others: omega.between(targets[which], others),
+        omega.sharing(targets),
     )
     result.put(rows, found, kinds)

@@ -13,6 +13,7 @@ from pymcglm.design.syntax import Node
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.prediction.joined import Joined, combinations
+from pymcglm.prediction.through_effects import Sharing
 from pymcglm.structures.base import Structure
 from pymcglm.structures.fading import AR1, Matern
 from pymcglm.structures.grouped import Heteroscedastic, Identity, RandomEffects
@@ -43,6 +44,7 @@ class Relation:
     groups: Ints
     places: Sequence[np.ndarray]  # rows of a group that are equal in these are alike
     between: Between
+    covariance: Floats | None = None  # G, of random effects whose columns are the places
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,17 @@ class Omega:
                     "structure."
                 )
         return total
+
+    def sharing(self, targets: Ints) -> list[Sharing] | None:
+        """None unless every relation is one of random effects."""
+        found = []
+        for each in self.relations:
+            if each.covariance is None:
+                return None
+            columns = np.array(each.places)
+            loads = each.covariance @ columns[:, targets]
+            found.append(Sharing(each.groups[targets], each.groups, loads, columns))
+        return found
 
 
 def terms_of(fitted: FittedModel, response: int) -> list[Term]:
@@ -202,7 +215,8 @@ def _relations(term: Term, rows: Joined) -> Iterator[Relation]:
     if isinstance(structure, RandomEffects):
         columns = rows.columns(structure._effects(rows.old))
         for groups, matrix in zip(groupings, effect_covariances(term, rows.old), strict=True):
-            yield Relation(structure, groups, list(columns), products(matrix @ columns, columns))
+            between = products(matrix @ columns, columns)
+            yield Relation(structure, groups, list(columns), between, matrix)
     elif isinstance(term.components[0].matrix, Places):
         yield Relation(structure, groupings[0], *_by_kernel(term, term.components[0].matrix, rows))
     else:

@@ -120,6 +120,7 @@ def residuals(object: McGLMResult, type: str = "raw") -> pd.DataFrame:
     if type != "standardized":
         return checked_fit(object).residuals(type)
     solution = complete_fit(object, "standardized residuals")._fitted
+    solution = solution.dense("R's standardized residual")
 
     def standardized(white: Whitened) -> np.ndarray:
         count, size, blocks = white.residuals.shape

@@ -10,10 +10,12 @@ from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.whitening import Factored, Whitened
+from pymcglm.moments.factors.dense import DenseSpace
 from pymcglm.simulation.margins import Margin, choose_margin
 
 # Larger blocks keep the model's correlations for their normals, which attenuates them a little.
 _LARGEST_CALIBRATED = 200
+_QUICK_SECONDS = 10
 CLOSE = 0.05
 
 
@@ -41,7 +43,11 @@ class _Latent:
 
 class Sampler:
     def __init__(self, batched: BatchedModel, theta: Floats) -> None:
-        system, outcomes = batched.system, batched.in_memory("Simulation").outcomes
+        model = batched.in_memory("Simulation")
+        small = len(model.outcomes) * model.blocks.sizes.min() <= _LARGEST_CALIBRATED
+        if batched.is_low_rank and small and batched.dense_seconds() < _QUICK_SECONDS:
+            batched = batched.dense("Simulation")  # to calibrate those blocks
+        system, outcomes = batched.system, model.outcomes
         if system.evaluate(theta) is None:
             raise InputError(
                 "Those values give a mean or a covariance that cannot be. Change them."
@@ -86,7 +92,7 @@ def _latent(batch: Batch, white: Whitened, correlation: Floats, hermite: Floats 
         return _Latent(batch.rows, white.factored, None, 0.0)
     size, count = len(correlation) * len(batch.rows), batch.rows.shape[1]
     terms = hermite[:, :, batch.rows].transpose(1, 3, 0, 2).reshape(-1, count, size)
-    if size > _LARGEST_CALIBRATED:
+    if size > _LARGEST_CALIBRATED or not isinstance(batch.space, DenseSpace):
         # A correlation r loses at most r (1 - a_1 b_1); r is at most that within one response.
         largest = max(own.root.largest_correlation() for own in white.factored)
         bound = max(largest, np.abs(correlation - np.eye(len(correlation))).max())

@@ -8,14 +8,24 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm._errors import InputError
+from pymcglm._errors import InputError, warn
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.batch import without_gaps
 from pymcglm.moments.estimator.batches import make_batches
+from pymcglm.moments.estimator.cost import (
+    LARGE,
+    SLOW_SECONDS,
+    evaluation_seconds,
+    fit_seconds,
+    in_words,
+    why_dense,
+)
+from pymcglm.moments.estimator.low_rank import low_rank_batches, low_rank_effects
 from pymcglm.moments.estimator.parameters import Layout, make_layout, name_parameters
 from pymcglm.moments.estimator.restriction import of_fixed
 from pymcglm.moments.estimator.system import System
+from pymcglm.moments.factors.end_to_end import EndToEndSpace
 from pymcglm.moments.model.bound import BoundModel, bind, check_estimable
 from pymcglm.moments.model.census import Census, take_census
 from pymcglm.moments.model.fixed import with_fixed
@@ -100,6 +110,36 @@ class BatchedModel:
         """The model with all its rows, for work that cannot go shard by shard."""
         return self.model
 
+    @property
+    def is_low_rank(self) -> bool:
+        return isinstance(self.system.batches[0].space, EndToEndSpace)
+
+    def dense_seconds(self) -> float:
+        """Roughly, for one pass over the blocks' entries."""
+        sizes = self.model.blocks.sizes * 1.0
+        return evaluation_seconds(self.model, sizes, np.ones(len(sizes)), self.system.crossed)
+
+    def dense(self, purpose: str) -> "BatchedModel":
+        """The same model, for work that needs the entries of its blocks' factors."""
+        model = self.in_memory(purpose)
+        if not self.is_low_rank:
+            return self
+        if (seconds := self.dense_seconds()) > SLOW_SECONDS:
+            raise InputError(
+                f"{purpose} needs every entry of the covariance, whose largest block has "
+                f"{self.census.largest:,} rows. That would take about {in_words(seconds)}; the fit "
+                "itself used only the blocks' low rank. Use smaller groups."
+            )
+        return from_model(self.statement, model, self.system, dense=True)
+
+    def warn_if_slow(self) -> None:
+        model, crossed = self.model, self.system.crossed
+        if self.census.largest < LARGE:
+            return
+        seconds = fit_seconds(model, self.system.batches, crossed)
+        if (seconds := seconds * self.census.rows / len(model.rows)) > SLOW_SECONDS:
+            warn(f"This fit may take {in_words(seconds)} on one core: {why_dense(model, crossed)}")
+
     def by_row(self, function: Callable[["BatchedModel"], Floats]) -> pd.DataFrame:
         """A frame of a function's (R, N) values on each shard."""
         model = self.model
@@ -120,7 +160,7 @@ def prepare(statement: StatedModel) -> BatchedModel:
 
 
 def from_model(
-    statement: StatedModel, model: BoundModel, like: System | None = None
+    statement: StatedModel, model: BoundModel, like: System | None = None, dense: bool = False
 ) -> BatchedModel:
     """With `like`, in the working parameters of that system."""
     parameters = with_fixed(name_parameters(model.outcomes), statement.fixed)
@@ -130,7 +170,10 @@ def from_model(
     several = len(model.outcomes) > 1 and bool(model.blocks.sizes.max() > 1)
     crossed = (statement.convention == "r" and several) if like is None else like.crossed
     given = None if like is None else [slot.tau_transform for slot in like.layout.slots]
-    batches, tau_transforms = make_batches(model, crossed, given)
+    if not dense and (effects := low_rank_effects(model, crossed)):
+        batches, tau_transforms = low_rank_batches(model, effects, given)
+    else:
+        batches, tau_transforms = make_batches(model, crossed, given)
     layout = make_layout(model.outcomes, tau_transforms) if like is None else like.layout
     census, restriction = take_census(model), of_fixed(parameters)
     system = System(batches, layout, statement.correct, crossed, census, restriction)

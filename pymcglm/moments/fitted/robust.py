@@ -1,6 +1,6 @@
 """Cluster-robust covariances of the regression coefficients: CR0, CR2 and CR3."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +15,13 @@ from pymcglm.moments.estimator.batched import Shards
 from pymcglm.moments.estimator.sums import Additive
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.moments.fitted import rowwise
+from pymcglm.moments.fitted.subspace import Metric, settled_answers
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.blocks import Partition, blocks_by_size, from_labels
 from pymcglm.structures.matrices import Sparse
 
 _ENTRIES_AT_ONCE = 2_000_000
+PROJECTED_FROM = 300  # values in a cluster, from which CR2 forms no matrix of its size
 _NO_RESIDUAL = 1e-10  # 1 - leverage below this: the fit passes through that direction
 
 
@@ -120,7 +122,7 @@ class _Clusters:
     rows: Ints  # (n, G)
     gradients: Floats  # (G, R n, p)
     residuals: Floats  # (G, R n, 1)
-    weights: Floats  # (G, R n, 1)
+    weighted: Floats  # the gradients times the weights
 
 
 def sandwich(
@@ -133,7 +135,7 @@ def sandwich(
         return _cr2(fitted, split, bread, units)
     covariance = np.zeros_like(bread)
     for part in _clusters(fitted, split, square=False):
-        weighted = (part.gradients * part.weights).swapaxes(1, 2)
+        weighted = part.weighted.mT
         scores = weighted @ part.residuals
         if kind == "cr3":
             kept = np.eye(len(bread)) - weighted @ part.gradients @ bread
@@ -175,58 +177,85 @@ def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_
             all_rows, min(count * entries // _ENTRIES_AT_ONCE + 1, count), 1
         ):
             gradients = np.einsum("rjs,sjig->grij", by_beta, by_row[:, :, rows])
+            gradients = gradients.reshape(-1, length, betas)
             yield _Clusters(
                 rows,
-                gradients.reshape(-1, length, betas),
+                gradients,
                 residuals[:, rows].transpose(2, 0, 1).reshape(-1, length, 1),
-                np.tile(weights[rows].T, responses)[:, :, None],
+                gradients * np.tile(weights[rows].T, responses)[:, :, None],
             )
 
 
 def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) -> Sandwich:
     """Bell and McCaffrey's adjustment, with the fitted covariance as the working model."""
-    layout, weighted = fitted.batched.layout, fitted.batched.model.weights is not None
+    batched = fitted.batched
+    layout, weighted = batched.layout, batched.model.weights is not None
     largest = len(layout.slots) * float(split.sizes.max())
+    projected = batched.is_low_rank or (largest >= PROJECTED_FROM and not batched.census.has_gaps)
     check_memory(
-        8 * (12 * largest**2 + 6 * len(split.sizes) * layout.betas**2),
+        8 * (12 * largest**2 * (not projected) + 6 * len(split.sizes) * layout.betas**2),
         f"CR2, with {len(split.sizes):,} clusters of up to {split.sizes.max():,} rows,",
         "Use 'cr3', which needs no matrix of a cluster's size.",
     )
     model_based = fitted.covariance[: layout.betas, : layout.betas]
-    root = np.linalg.cholesky(layout.correlation(fitted.theta))
-    # Each response in its own typical units, or their choice would change the adjustment.
-    roots = rowwise.block_diagonal(fitted, Factored.factor)
-    factors = [Sparse(factor / unit) for factor, unit in zip(roots, units, strict=True)]
-    covariance, own, shared = np.zeros_like(bread), [], []
-    missing = fitted.batched.model.missing()
-    for part in _clusters(fitted, split, square=True):
-        blocks = np.array(
-            [stacks.blocks_first(f.blocks(part.rows, split.position)) for f in factors]
-        )
-        length, x = part.gradients.shape[1], part.gradients
-        whole = np.einsum("rs,rgij->grisj", root, blocks).reshape(-1, length, length)
-        reach = x * part.weights @ bread
+
+    def adjusted(x: Floats, with_weights: Floats, metric: Floats, present: Floats) -> Floats:
+        reach = with_weights @ bread
         hat = x @ reach.mT
-        present = np.eye(length)
-        if missing is not None:  # project on what the observed cells' rows of the factor span
-            whole = whole * ~missing[:, part.rows].reshape(length, -1).T[:, :, None]
-            padded = whole @ whole.mT + np.eye(length) * ~whole.any(axis=2, keepdims=True)
-            present = whole.mT @ np.linalg.solve(padded, whole)
-        left = present - hat - hat.mT + x @ model_based @ x.mT
-        forms = _adjustment(whole.mT @ whole, left).mT @ reach
-        influence = (forms.mT @ part.residuals)[:, :, 0]
+        return _adjustment(metric, present - hat - hat.mT + x @ model_based @ x.mT).mT @ reach
+
+    covariance, own, shared = np.zeros_like(bread), [], []
+    for part, forms in (_projected if projected else _whole)(fitted, split, units, adjusted):
+        x, influence = part.gradients, (forms.mT @ part.residuals)[:, :, 0]
         covariance += influence.T @ influence
         own.append(forms.mT @ forms)
-        shared.append((np.concatenate([x, x * part.weights], axis=2) if weighted else x).mT @ forms)
+        shared.append((np.concatenate([x, part.weighted], axis=2) if weighted else x).mT @ forms)
     middle = np.block([[model_based, -bread], [-bread, 0 * bread]]) if weighted else -bread
     stacked = np.concatenate(shared)
     low = stacked.mT @ middle @ stacked
     diagonal = np.concatenate(own) + low
     return Sandwich(
         covariance,
-        fitted.batched.model.count_informative(split),
+        batched.model.count_informative(split),
         Forms(diagonal.sum(axis=0), diagonal, low, stacked, middle),
     )
+
+
+def _whole(
+    fitted: FittedModel, split: Partition, units: Floats, adjusted: Callable[..., Floats]
+) -> Iterator[tuple[_Clusters, Floats]]:
+    root = np.linalg.cholesky(fitted.batched.layout.correlation(fitted.theta))
+    # Each response in its own typical units, or their choice would change the adjustment.
+    roots = rowwise.block_diagonal(fitted, Factored.factor)
+    factors = [Sparse(factor / unit) for factor, unit in zip(roots, units, strict=True)]
+    missing = fitted.batched.model.missing()
+    for part in _clusters(fitted, split, square=True):
+        blocks = np.array(
+            [stacks.blocks_first(f.blocks(part.rows, split.position)) for f in factors]
+        )
+        length = part.gradients.shape[1]
+        whole = np.einsum("rs,rgij->grisj", root, blocks).reshape(-1, length, length)
+        present = np.eye(length)
+        if missing is not None:  # project on what the observed cells' rows of the factor span
+            whole = whole * ~missing[:, part.rows].reshape(length, -1).T[:, :, None]
+            padded = whole @ whole.mT + np.eye(length) * ~whole.any(axis=2, keepdims=True)
+            present = whole.mT @ np.linalg.solve(padded, whole)
+        yield part, adjusted(part.gradients, part.weighted, whole.mT @ whole, present)
+
+
+def _projected(
+    fitted: FittedModel, split: Partition, units: Floats, adjusted: Callable[..., Floats]
+) -> Iterator[tuple[_Clusters, Floats]]:
+    parts = list(_clusters(fitted, split, square=False))
+
+    def answer(number: int, basis: Floats, metric: Floats) -> Floats:
+        x, weighted = basis.mT @ parts[number].gradients, basis.mT @ parts[number].weighted
+        return basis @ adjusted(x, weighted, metric, np.eye(basis.shape[2]))
+
+    starts = [
+        (part.rows, np.concatenate([part.gradients, part.weighted], axis=2)) for part in parts
+    ]
+    return zip(parts, settled_answers(Metric(fitted, units), starts, answer), strict=True)
 
 
 def _adjustment(metric: Floats, left: Floats) -> Floats:

@@ -68,7 +68,7 @@ def block_diagonal(
     fitted: FittedModel, function: Callable[[Factored], Floats]
 ) -> list[sparse.csr_array]:
     """For each response, a matrix of its blocks, such as L, as a sparse N x N matrix."""
-    system, size = fitted.batched.system, len(fitted.batched.model.rows)
+    system, size = fitted.batched.dense("This").system, len(fitted.batched.model.rows)
 
     def entries(batch: Batch, white: Whitened) -> tuple[Floats, np.ndarray]:
         places = np.array(np.broadcast_arrays(batch.rows[:, None], batch.rows[None]))

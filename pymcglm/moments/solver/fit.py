@@ -79,6 +79,10 @@ class FittedModel:
         theta = self.theta
         return lambda part: FittedModel(part.with_layout(layout), theta, *rest)
 
+    def dense(self, purpose: str) -> "FittedModel":
+        batched = self.batched.dense(purpose)
+        return self if batched is self.batched else replace(self, batched=batched)
+
     def shards(self) -> Shards:
         return self.batched.shards().map(self.on_part())
 
@@ -93,11 +97,13 @@ def fit_batched(
     progress: bool | None = False,
     spelling: Literal["ours", "r"] | None = None,
 ) -> FittedModel:
-    """`spelling` is that of the advice for a failed fit. Loops want none."""
+    """`spelling` is that of the advice for a failed fit. Loops want none, and no forecast."""
     check_positive("tol", control.tol)
     control = replace(control, max_iter=check_count("max_iter", control.max_iter))
     if progress is not None:
         check_flag("progress", progress)
+    if spelling:
+        given.warn_if_slow()
     with blas_for(given.census):
         with iteration_bar(progress) as report:
             tried = attempt(given, control, report)

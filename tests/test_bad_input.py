@@ -98,9 +98,9 @@ def test_misspelt_keywords_of_terms():
 )
 def test_a_block_too_large_for_memory_is_refused_before_it_is_built(structure):
     row = np.arange(300_000)
-    data = {"y": np.sqrt(row), "a": row // 500, "b": row % 501}
+    data = {"y": np.sqrt(row), "z": np.sin(row), "a": row // 500, "b": row % 501}
     with pytest.raises(InputError, match=r"300,000 rows, is too large.*GB"):
-        mcglm("y ~ 1", data, structure=Identity() + structure)
+        mcglm("cbind(y, z) ~ 1", data, structure=Identity() + structure)
 
 
 @pytest.mark.parametrize(

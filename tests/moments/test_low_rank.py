@@ -49,7 +49,7 @@ def vary_the_storage(monkeypatch, seed):
     if seed % 2:
         monkeypatch.setattr(crossing, "_FEW_CELLS", 0)
         monkeypatch.setattr(crossing, "_FILLED", 2)
-        monkeypatch.setattr(crossing, "_ENTRIES", 20)
+        monkeypatch.setattr(crossing, "_PANEL", 3)
         monkeypatch.setattr(end_to_end, "_LONG_RUN", 0)
     if seed % 3 == 0:
         monkeypatch.setattr(low_rank, "_ROWS_PER_BATCH", 12)

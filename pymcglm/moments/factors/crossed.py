@@ -22,6 +22,7 @@ from pymcglm.moments.factors.overlaps import ENTRIES, power_sums, within_groups
 from pymcglm.structures.kernels import Kernel
 
 _EVERY_PAIR = 1000  # rows in a block, up to which the overlaps take every pair
+_SLIGHT = 2e-4
 
 
 @dataclass(frozen=True)
@@ -122,13 +123,14 @@ class CrossedRoot(EffectsRoot):
         return (1 - self.henderson.leverage[:, None]) / self._scale**2
 
     def overlaps(self) -> Floats:
-        """In a large block, each term is taken alone."""
-        small = (self.space.sizes <= _EVERY_PAIR)[self.space.block]
-        sums = np.zeros((2, len(small)))
-        if not small.all():
+        """Each term is taken alone in a huge block, and in a large one where they are slight."""
+        sizes, sums = self.space.sizes, np.zeros((2, len(self.own)))
+        if sizes.max() > _EVERY_PAIR:
             own, precisions = self.henderson.scale**2, self.precisions()[:, 0]
             for term, covariance in zip(self.effects.terms, self.covariances, strict=True):
                 sums += within_groups(term, covariance, own, precisions)
+        matter = self.space.totals(sums[1]) > _SLIGHT * sizes
+        small = (sizes <= np.where(matter, 5 * _EVERY_PAIR, _EVERY_PAIR))[self.space.block]
         if small.any():
             sums[:, small] = self._every_pair(np.flatnonzero(small))
         return 1 + sums[..., None]

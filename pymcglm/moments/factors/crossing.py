@@ -19,7 +19,7 @@ from pymcglm.moments.factors.effects import Term, group_sums
 
 _FILLED = 0.15  # the share of cells from which it is quicker to hold them all
 _FEW_CELLS = 20_000
-_ENTRIES = 2_000_000
+_PANEL = 48  # columns of a dense matrix that stay in the cache
 
 
 class Patterned(NamedTuple):
@@ -96,6 +96,13 @@ class Crossing:
     @cached_property
     def _cell_starts(self) -> Ints:
         return np.searchsorted(self.cell_group, np.arange(self.groups + 1))
+
+    @cached_property
+    def _panels(self) -> list[tuple[int, Ints]]:
+        """Each one's first column, and its cells."""
+        panel = self.cell_column // _PANEL
+        cells = np.split(np.argsort(panel, kind="stable"), np.cumsum(np.bincount(panel))[:-1])
+        return list(zip(range(0, self.others, _PANEL), cells, strict=True))
 
     @cached_property
     def _is_filled(self) -> bool:
@@ -175,12 +182,9 @@ class Crossing:
         """The cells of between @ dense."""
         if self._is_filled:
             return (self.matrix(between) @ dense).reshape(between.shape)
-        product, step = np.empty_like(between), max(_ENTRIES // self.others, 1)
-        dense = np.ascontiguousarray(dense)
-        for x, own in enumerate(between):
-            matrix = self.matrix(own[None])
-            for start in range(0, self.groups, step):
-                cells = slice(*self._cell_starts[[start, min(start + step, self.groups)]])
-                part = matrix[start : start + step] @ dense
-                product[x, cells] = part[self.cell_group[cells] - start, self.cell_column[cells]]
+        product, matrix = np.empty_like(between), self.matrix(between)
+        for start, cells in self._panels:
+            part = matrix @ np.ascontiguousarray(dense[:, start : start + _PANEL])
+            part = part.reshape(len(between), self.groups, -1)
+            product[:, cells] = part[:, self.cell_group[cells], self.cell_column[cells] - start]
         return product

@@ -70,6 +70,12 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
 
     caution = None
     if choice.robust:
+        if batched.census.blocks == 1:
+            raise InputError(
+                "A robust covariance needs several clusters, but all rows are in one, as the "
+                "structure relates them all. Use with_cov('kr'), or fit without a grouping that "
+                "crosses the clusters."
+            )
         sandwiches = _sandwiches(fitted, choice)
         count = sandwiches.sum(lambda each: each.clusters)
         if count == 1:

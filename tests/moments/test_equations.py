@@ -88,6 +88,19 @@ def test_every_way_to_factor_blocks(groups, sizes, structure, convention):
         Both(random_model(seed, groups, sizes, responses, structure), convention).check_equations()
 
 
+@pytest.mark.parametrize("seed", range(60))
+def test_single_rows_with_one_model_matrix(seed, monkeypatch):
+    monkeypatch.setattr(batches, "COMMON_BASIS_FROM", 0)
+    model = random_model(seed, 40, (1, 1), 2 + seed % 5 // 4, ["identity", "spread"][seed % 2])
+    both, widths = Both(model), {own.x.shape[1] for own in model.dense}
+    varying = any(r.power == "estimate" or "_tweedie" in r.variance for r in model.responses)
+    common = varying and len(widths) == 1 and len(model.dense) <= max(widths)
+    assert (both.batched.system.batches[0].basis_products is not None) == common
+    if common:
+        both.check_equations()
+        both.check_exact_covariance(both.dense.summed_over(model.data["g"]), 1)
+
+
 @given(seeds)
 def test_covariance_in_rs_convention(seed):
     both = Both(random_model(seed), "r")

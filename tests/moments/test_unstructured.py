@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pymcglm import Heteroscedastic, Identity, Response, Unstructured, mcglm
 from pymcglm.api.mcglm import prepared
 from pymcglm.moments.estimator import batches
-from pymcglm.moments.factors import pooled
+from pymcglm.moments.factors import postponed
 from pymcglm.moments.factors.occasions import OccasionSpace
 from tests.dense import DenseResponse
 from tests.moments.test_equations import Both
@@ -24,7 +24,7 @@ VISITS = 4
 def at_small_sizes(monkeypatch):
     monkeypatch.setattr(batches, "BY_OCCASIONS_FROM", 1)
     monkeypatch.setattr(batches, "_COMMON_OCCASIONS", 4)
-    monkeypatch.setattr(pooled, "_MOST_WAITING", 6)
+    monkeypatch.setattr(postponed, "_MOST_WAITING", 6)
 
 
 def visits(rng, groups):

@@ -38,6 +38,7 @@ class Batch:
     responses: list[ResponseBatch]
     space: Space
     missing: Bools | None = None  # (R, m, B), or (R, m, 1) for one pattern; as many in each block
+    basis_products: Floats | None = None  # see common_basis.py
 
 
 def gather_batches(

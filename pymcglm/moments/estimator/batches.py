@@ -1,7 +1,7 @@
 """Cut a model's rows into batches: blocks of one size, few enough to stay in the cache."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pymcglm._arrays import Bools, Floats, Ints
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus, shared
+from pymcglm.moments.estimator.common_basis import pair_products
 from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace, ScalarSpace
 from pymcglm.moments.factors.occasions import OccasionMatrices, OccasionSpace, Tables
 from pymcglm.moments.model.bound import BoundModel
@@ -26,6 +27,7 @@ _GAP_ENTRIES_PER_BATCH = 1_000_000
 _COMMON_PATTERN = 200  # rows, from which blocks with the same missing cells get their own batch
 _COMMON_OCCASIONS = 100  # blocks, from which those with the same occasions do
 BY_OCCASIONS_FROM = 28  # taus, below which their dense matrices are as fast
+COMMON_BASIS_FROM, _PRODUCTS = 20_000, 8_000_000  # rows times pairs of coefficients
 LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
 
 
@@ -71,7 +73,21 @@ def make_batches(
     keys = [id(outcome.components) for outcome in outcomes]
     chunks = [(rows, plan.space) for plan in plans for rows in plan.chunks]
     held = [[(built[key][0][c], kernels[key][c]) for key in keys] for c in range(len(chunks))]
-    return gather_batches(model, chunks, held), [built[key][1] for key in keys]
+    batches = gather_batches(model, chunks, held)
+    if len(batches) == 1 and not shares_all:
+        batches = [_with_common_basis(batches[0])]
+    return batches, [built[key][1] for key in keys]
+
+
+def _with_common_basis(batch: Batch) -> Batch:
+    """The products pay if the responses are several but fewer than their betas; and they are held,
+    so only for a model of one batch."""
+    basis, responses = batch.responses[0].basis, len(batch.responses)
+    common = all(data.basis is basis for data in batch.responses) and batch.missing is None
+    pays = 1 < responses <= len(basis) and COMMON_BASIS_FROM <= len(basis) * basis.size <= _PRODUCTS
+    if common and pays and len(batch.rows) == 1:
+        return replace(batch, basis_products=pair_products(basis[:, 0]))
+    return batch
 
 
 def _unstructured_form(outcomes: Sequence[BoundResponse]) -> OccasionForm | None:

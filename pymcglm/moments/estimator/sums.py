@@ -8,11 +8,12 @@ import numpy as np
 
 from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
+from pymcglm.moments.estimator.common_basis import CommonBasis, Leverage
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.gaps import Pattern
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
-from pymcglm.moments.factors.pooled import Pooled, finished
+from pymcglm.moments.factors.postponed import Postponed, finished
 
 
 class Additive:
@@ -35,10 +36,10 @@ class Sums(Additive):
     plain_gram: Floats
     traces: Floats  # tr Y
     plain_traces: Floats
-    held_quadratic: Floats | Pooled
-    held_inner: Floats | Pooled
-    held_product: Floats | Pooled
-    held_leverage: Floats | Pooled
+    held_quadratic: Floats | Postponed
+    held_inner: Floats | Postponed
+    held_product: Floats | Postponed
+    held_leverage: Floats | Postponed
     # What missing cells take away, or add to the leverage: see gap_changes.py.
     lost_cells: float = 0.0
     lost_gram: Floats | float = 0.0
@@ -82,14 +83,22 @@ def _over_blocks(values: Floats, weights: Floats | None, count: int) -> Floats:
 
 def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
     space, pieces, (responses, size, count) = white.space, white.pieces, white.residuals.shape
-    residuals, gradients = white.residuals, white.gradients
     block_weights = space.block_weights(weights, count)
     counted, blocks = None if weights is None else block_weights, len(block_weights)
-    weighted = residuals if weights is None else residuals * weights
+    weighted = white.residuals if weights is None else white.residuals * weights
     each = [slice(r, r + 1) for r in range(responses)]
-    residual_gram, quadratic = space.forms(pieces, each, residuals, weighted)
-    plain_gram, plain_leverage = space.forms(pieces, layout.beta_slices, gradients, gradients)
+    residual_gram, quadratic = space.forms(pieces, each, white.residuals, weighted)
     traces = stacks.joined([halves.traces() for halves in pieces])
+    plain_leverage: Floats | Postponed
+    if isinstance(common := white.held_gradients, CommonBasis):
+        cross, plain_gram = common.cross(flat(weighted)), common.gram(None)
+        gram = plain_gram if weights is None else common.gram(weights)
+        plain_leverage = Leverage(common, traces, layout.dispersion_owner)  # a row's F is its trace
+    else:
+        gradients = white.gradients
+        cross = flat(gradients) @ flat(weighted).T
+        plain_gram, plain_leverage = space.forms(pieces, layout.beta_slices, gradients, gradients)
+        gram = plain_gram if weights is None else flat(gradients * weights) @ flat(gradients).T
     logs = 0.0
     for own in white.factored:
         logs += (np.log(own.scale) if weights is None else np.log(own.scale) * weights).sum()
@@ -99,8 +108,8 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         rows=size * count if weights is None else size * count * weights.mean(),
         log_determinant=2 * float(logs),
         residual_gram=residual_gram,
-        cross=flat(gradients) @ flat(weighted).T,
-        gram=plain_gram if weights is None else flat(gradients * weights) @ flat(gradients).T,
+        cross=cross,
+        gram=gram,
         plain_gram=plain_gram,
         traces=_over_blocks(traces, counted, blocks),
         plain_traces=_over_blocks(traces, None, blocks),

@@ -4,6 +4,7 @@ Sigma = L L' with L = diag(scale) root. For a parameter i, dL = L F_i.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, ResponseBatch
+from pymcglm.moments.estimator.common_basis import CommonBasis
 from pymcglm.moments.estimator.gaps import Gaps, find_gaps
 from pymcglm.moments.estimator.parameters import Layout, Slot
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
@@ -75,11 +77,17 @@ class Whitened:
 
     factored: list[Factored]
     residuals: Floats  # e, (R, m, B)
-    gradients: Floats  # Dw, (betas, m, B)
+    held_gradients: Floats | CommonBasis
     pieces: list[Halves]  # those that act on each response
     space: Space
     correlation: Floats  # Sigma_b
     gaps: Gaps | None = None
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """Dw, (betas, m, B)."""
+        held = self.held_gradients
+        return held.gradients() if isinstance(held, CommonBasis) else held
 
     def filled(self) -> "Whitened":
         """With the residuals of any missing cells predicted from the others."""
@@ -92,13 +100,11 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     `crossed` asks for R's derivatives between responses in place of the true ones.
     """
     residuals = np.empty((len(layout.slots), *batch.rows.shape))
-    gradients = np.empty((layout.betas, *batch.rows.shape))
     factored = []
-    for r, (data, slot) in enumerate(zip(batch.responses, layout.slots, strict=True)):
-        own = factor_response(data, slot, theta, batch.space)
-        residuals[r] = own.solve(_raw_residuals(data, slot, theta, own.mean))
-        own.root.solve_scaled(data.basis, own.slope / own.scale, gradients[slot.beta])
-        factored.append(own)
+    for data, slot, out in zip(batch.responses, layout.slots, residuals, strict=True):
+        factored.append(own := factor_response(data, slot, theta, batch.space))
+        own.root.solve(_raw_residuals(data, slot, theta, own.mean) / own.scale, out)
+    gradients = _gradients(batch, layout, factored)
     correlation, gaps = layout.correlation(theta), None
     pieces = (
         _pieces_as_in_r(factored, correlation) if crossed else [f.root.halves for f in factored]
@@ -107,6 +113,16 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
         roots, scales = [own.dense.inverse for own in factored], [own.scale for own in factored]
         gaps = find_gaps(roots, scales, batch.missing, np.linalg.inv(correlation))
     return Whitened(factored, residuals, gradients, pieces, batch.space, correlation, gaps).filled()
+
+
+def _gradients(batch: Batch, layout: Layout, factored: list[Factored]) -> Floats | CommonBasis:
+    if batch.basis_products is not None:
+        gains = np.concatenate([own.solve(own.slope) for own in factored])
+        return CommonBasis(batch.responses[0].basis[:, 0], batch.basis_products, gains)
+    gradients = np.empty((layout.betas, *batch.rows.shape))
+    for data, slot, own in zip(batch.responses, layout.slots, factored, strict=True):
+        own.root.solve_scaled(data.basis, own.slope / own.scale, gradients[slot.beta])
+    return gradients
 
 
 def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space) -> Factored:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm.moments.factors.pooled import Pooled
+from pymcglm.moments.factors.postponed import Postponed
 from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
 
@@ -120,7 +120,7 @@ class Space(ABC):
 
     def forms(
         self, halves: Sequence[Any], owners: Sequence[slice], vectors: Floats, others: Floats
-    ) -> tuple[Floats, Floats | Pooled]:
+    ) -> tuple[Floats, Floats | Postponed]:
         """v' w and (F v)' w, with a column for each w of `others`: the vectors, perhaps weighted.
 
         The second has a row for each response, each of its F, and each v that it owns.

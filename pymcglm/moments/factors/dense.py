@@ -14,7 +14,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
-from pymcglm.moments.factors.pooled import Pooled
+from pymcglm.moments.factors.postponed import Postponed
 from pymcglm.moments.model.covariance_links import CovarianceLink
 from pymcglm.structures.kernels import Kernel
 
@@ -95,7 +95,7 @@ class DenseSpace(Space):
         owners: Sequence[slice],
         vectors: Floats,
         others: Floats,
-    ) -> tuple[Floats, Floats | Pooled]:
+    ) -> tuple[Floats, Floats | Postponed]:
         """An F that the blocks share sees their vectors only through their cross-products."""
         count, size, blocks = vectors.shape
         acting = [(part, o) for own, o in zip(halves, owners, strict=True) for part in own.parts]

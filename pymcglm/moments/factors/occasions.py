@@ -16,7 +16,7 @@ from pymcglm._arrays import Floats, Ints
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion
 from pymcglm.moments.factors.dense import DenseHalves, DenseRoot, DenseSpace
-from pymcglm.moments.factors.pooled import Pooled, pooled
+from pymcglm.moments.factors.postponed import Postponed, pooled
 from pymcglm.structures.kernels import Kernel
 
 _ROUNDING = 1e-15  # what making the matrices orthonormal leaves in place of a zero
@@ -123,7 +123,7 @@ class OccasionSpace(DenseSpace):
 
     def forms(
         self, halves: Sequence[Any], owners: Sequence[slice], vectors: Floats, others: Floats
-    ) -> tuple[Floats, Floats | Pooled]:
+    ) -> tuple[Floats, Floats | Postponed]:
         matrices, back = halves[0].matrices, stacks.transpose(halves[0].inverse)
         left = matrices.on_occasions(stacks.apply(back, vectors))
         right = left if others is vectors else matrices.on_occasions(stacks.apply(back, others))

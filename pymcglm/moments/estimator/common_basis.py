@@ -1,0 +1,75 @@
+"""Single rows whose responses share one model matrix X, so that Dw_r = X g_r.
+
+A sum over pairs of betas is then one over the products of X's columns, with a weight for each pair
+of responses. Those products are symmetric and never change.
+"""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymcglm._arrays import Floats, Ints
+from pymcglm.moments.factors.postponed import Postponed
+
+
+@functools.lru_cache(32)
+def _pairs(count: int) -> tuple[Ints, Ints, Ints]:
+    """The two members of each unordered pair, and the (count, count) numbers of the pairs."""
+    (first, second), numbers = np.triu_indices(count), np.empty((count, count), np.intp)
+    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    return first, second, numbers
+
+
+def pair_products(rows: Floats) -> Floats:
+    """Of each unordered pair of the (k, B) rows."""
+    products, end = np.empty((len(rows) * (len(rows) + 1) // 2, rows.shape[1])), 0
+    for j, row in enumerate(rows):
+        np.multiply(row, rows[j:], out=products[end : (end := end + len(rows) - j)])
+    return products
+
+
+@dataclass(frozen=True)
+class CommonBasis:
+    basis: Floats  # X', (p, B)
+    products: Floats  # its `pair_products`
+    gains: Floats  # g, (R, B)
+
+    @cached_property
+    def gain_products(self) -> Floats:
+        return pair_products(self.gains)
+
+    def gradients(self) -> Floats:
+        return (self.gains[:, None] * self.basis).reshape(-1, 1, self.basis.shape[1])
+
+    def cross(self, residuals: Floats) -> Floats:
+        """Dw' e_s."""
+        gained = (self.gains[:, None] * residuals).reshape(-1, residuals.shape[1])
+        sums = (gained @ self.basis.T).reshape(len(self.gains), len(residuals), -1)
+        return sums.mT.reshape(-1, len(residuals))
+
+    def gram(self, weights: Floats | None) -> Floats:
+        own = self.gain_products if weights is None else self.gain_products * weights
+        return self.on_betas(own, _pairs(len(self.gains))[2])
+
+    def on_betas(self, weights: Floats, arrangement: Ints) -> Floats:
+        """X' diag(w) X for each row w of the weights, as the blocks of one matrix."""
+        size, sums = len(self.basis), weights @ self.products.T
+        blocks = sums[arrangement[:, None, :, None], _pairs(size)[2][:, None]]
+        return blocks.reshape(len(arrangement) * size, -1)
+
+
+@dataclass(frozen=True)
+class Leverage(Postponed):
+    """(F Dw_t)' Dw."""
+
+    common: CommonBasis
+    halves: Floats  # (n, B)
+    owner: Ints
+
+    def value(self) -> Floats:
+        gains = self.common.gains
+        weights = (self.halves * gains[self.owner])[:, None] * gains
+        arrangement = np.arange(len(weights) * len(gains)).reshape(len(weights), -1)
+        return self.common.on_betas(weights.reshape(arrangement.size, -1), arrangement)

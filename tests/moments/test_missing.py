@@ -16,7 +16,7 @@ from pymcglm.moments.estimator.cumulants import cumulant_terms
 from pymcglm.report.cli import main
 from tests.dense import Dense, DenseResponse
 from tests.moments.test_equations import Both
-from tests.random_models import CURVED, random_model, with_gaps
+from tests.random_models import CURVED, RandomModel, random_model, with_gaps
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -223,4 +223,31 @@ def test_many_blocks_with_one_pattern_equal_the_dense_ones(monkeypatch):
     monkeypatch.setattr(batches, "_COMMON_PATTERN", 10)
     both = Both(with_gaps(random_model(3, 110, (1, 1), 2, "identity", free_power=False), 0, 0.35))
     assert any(b.missing is not None and b.rows.size > 20 for b in both.batched.system.batches)
+    both.check_equations()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_single_rows_of_one_pattern_equal_the_dense_ones(seed, monkeypatch):
+    monkeypatch.setattr(batches, "_COMMON_PATTERN", 6)
+    whole = random_model(seed, 45, (1, 1), 2 + seed % 3, ["identity", "spread"][seed % 2])
+    both = Both(model := with_gaps(whole, seed, 0.3))
+    both.check_equations()
+    both.check_exact_covariance(both.dense.summed_over(np.arange(45)), 1)
+    if model.weights is None:
+        dense = both.dense
+        logs = [np.linalg.slogdet(dense.c)[1], dense.r @ dense.inverse @ dense.r]
+        assert_allclose(both.equations.deviance, sum(logs), 1e-9)
+
+
+def test_many_groups_that_share_their_gaps_and_their_factor_equal_the_dense_ones():
+    rng, ids = np.random.default_rng(0), np.arange(140) // 2
+    data = pd.DataFrame(rng.normal(size=(140, 3)), columns=["x", "a", "b"]).assign(g=ids)
+    data.loc[::2, "b"] = np.nan
+    x, z = np.column_stack([np.ones(140), data["x"]]), [np.eye(140), 1.0 * (ids[:, None] == ids)]
+    structure = pm.Identity() + pm.RandomEffects("g")
+    responses = [Response(f"{name} ~ x", structure=structure) for name in "ab"]
+    dense = [DenseResponse(data[name].to_numpy(), x, z) for name in "ab"]
+    theta = np.array([0.1, 0.2, 0.0, -0.1, 0.4, 1.0, -0.2, 0.8, 0.3])
+    both = Both(RandomModel(data, responses, dense, theta, None, "available"))
+    assert [batch.missing.shape for batch in both.batched.system.batches] == [(2, 2, 1)]
     both.check_equations()

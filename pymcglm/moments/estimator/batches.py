@@ -23,8 +23,11 @@ from pymcglm.structures.occasions import OccasionForm, occasion_form
 
 _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
-_GAP_ENTRIES_PER_BATCH = 1_000_000
-_COMMON_PATTERN = 200  # rows, from which blocks with the same missing cells get their own batch
+_GAP_ENTRIES_PER_BATCH = 400_000
+_PATTERN_ENTRIES_PER_BATCH = 2_000_000  # the solver forms none of them
+_COMMON_PATTERN = (
+    200  # blocks and their rows, from which blocks with the same missing cells get their own batch
+)
 _COMMON_OCCASIONS = 100  # blocks, from which those with the same occasions do
 BY_OCCASIONS_FROM = 28  # taus, below which their dense matrices are as fast
 COMMON_BASIS_FROM, _PRODUCTS = 20_000, 8_000_000  # rows times pairs of coefficients
@@ -129,15 +132,16 @@ def _by_gaps(plan: _Plan, missing: Bools, parameters: int) -> Iterator[_Plan]:
     counts = cells.sum(axis=0)
     keys = np.random.default_rng(0).integers(1, 2**40, len(cells)) @ cells
     pattern = pd.factorize(keys)[0]
-    common = plan.blocks.equal & (np.bincount(pattern)[pattern] * len(rows) >= _COMMON_PATTERN)
+    frequent = np.bincount(pattern)[pattern] * (len(rows) + 1) >= _COMMON_PATTERN
+    common = frequent & (plan.blocks.equal or len(rows) == 1)
     kinds = np.where(common & (counts > 0), -1 - pattern, counts)
     for chosen in pd.Series(kinds).groupby(kinds).indices.values():
         own, gaps = rows[:, chosen], counts[chosen[0]]
         most = plan.chunks[0].shape[1]
         if gaps:
-            most = min(
-                most, _GAP_ENTRIES_PER_BATCH // (len(cells) * (gaps * parameters + len(cells)))
-            )
+            single = len(rows) == 1 and common[chosen[0]]
+            entries = _PATTERN_ENTRIES_PER_BATCH if single else _GAP_ENTRIES_PER_BATCH
+            most = min(most, entries // (len(cells) * (gaps * parameters + len(cells))))
         pieces = np.array_split(own, -(-len(chosen) // max(most, 1)), axis=1)
         chunks = [np.ascontiguousarray(piece) for piece in pieces]
         yield _Plan(BlockSet(own, plan.blocks.equal), chunks, plan.space)

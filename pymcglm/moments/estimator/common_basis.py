@@ -6,7 +6,6 @@ of responses. Those products are symmetric and never change.
 
 import functools
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -36,10 +35,6 @@ class CommonBasis:
     products: Floats  # its `pair_products`
     gains: Floats  # g, (R, B)
 
-    @cached_property
-    def gain_products(self) -> Floats:
-        return pair_products(self.gains)
-
     def gradients(self) -> Floats:
         return (self.gains[:, None] * self.basis).reshape(-1, 1, self.basis.shape[1])
 
@@ -50,8 +45,8 @@ class CommonBasis:
         return sums.mT.reshape(-1, len(residuals))
 
     def gram(self, weights: Floats | None) -> Floats:
-        own = self.gain_products if weights is None else self.gain_products * weights
-        return self.on_betas(own, _pairs(len(self.gains))[2])
+        own = pair_products(self.gains)
+        return self.on_betas(own if weights is None else own * weights, _pairs(len(self.gains))[2])
 
     def on_betas(self, weights: Floats, arrangement: Ints) -> Floats:
         """X' diag(w) X for each row w of the weights, as the blocks of one matrix."""

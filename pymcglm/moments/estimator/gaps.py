@@ -37,7 +37,7 @@ class Gaps:
 
     def lost(self, vectors: Floats, owners: Sequence[slice]) -> Floats:
         """G' v, as (B, k, n), for (n, m, B) vectors of which each response owns a slice."""
-        return on_owners(self.g, vectors, owners)
+        return on_owners(self.g, by_block(vectors), owners)
 
     def fill(self, residuals: Floats) -> Floats:
         """e - H G' e: the missing cells get their best linear predictions, so that P e is Q e."""
@@ -61,16 +61,16 @@ def stacked(rows: Floats) -> Floats:
     return rows.reshape(*rows.shape[:-2], -1)
 
 
-def on_owners(rows: Floats, vectors: Floats, owners: Sequence[slice]) -> Floats:
-    """(B, l, R, m) rows times (n, m, B) vectors that each lie on one response: (B, l, n)."""
-    products = np.empty((vectors.shape[-1], rows.shape[1], len(vectors)))
+def by_block(vectors: Floats) -> Floats:
+    """(n, m, B) as (B, m, n), laid out as BLAS needs."""
+    return np.ascontiguousarray(vectors.T)
+
+
+def on_owners(rows: Floats, columns: Floats, owners: Sequence[slice]) -> Floats:
+    """(B, l, R, m) rows times (B, m, n) columns that each lie on one response: (B, l, n)."""
+    products = np.empty((len(columns), rows.shape[1], columns.shape[2]))
     for r, own in enumerate(owners):
-        if len(rows) == 1:
-            products[:, :, own] = np.tensordot(vectors[own], rows[0, :, r], (1, 1)).transpose(
-                1, 2, 0
-            )
-        else:
-            products[:, :, own] = rows[:, :, r] @ vectors[own].T
+        np.matmul(rows[:, :, r], columns[..., own], out=products[..., own])
     return products
 
 
@@ -89,10 +89,13 @@ def find_gaps(
     for r, inverse in enumerate(inverse_roots):
         block, place = np.nonzero(owner == r)
         columns[block, place, r] = inverse[:, row[block, place], block % inverse.shape[-1]].T
-    root = np.linalg.cholesky(stacked(columns) @ stacked(precision @ columns).mT)
-    h = (np.linalg.inv(root) @ stacked(columns)).reshape(columns.shape)
-    logs = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    return Gaps(h, precision @ h, 2 * (logs - np.sum(np.log(scales) * missing, axis=(0, 1))))
+    weighed = stacked(precision @ columns)
+    inverse = stacks.cholesky(stacks.blocks_last(stacked(columns) @ weighed.mT))[1]
+    logs = np.log(stacks.diagonal(inverse)).sum(axis=0)
+    logs = logs + np.sum(np.log(scales) * missing, axis=(0, 1))
+    inverse = stacks.blocks_first(inverse)
+    h, g = ((inverse @ each).reshape(columns.shape) for each in (stacked(columns), weighed))
+    return Gaps(h, g, -2 * logs)
 
 
 def _of_single_rows(

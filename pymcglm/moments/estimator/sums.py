@@ -128,11 +128,11 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
 
 
 def _with_gaps(sums: Sums, changes: GapChanges, weights: Floats) -> Sums:
-    lost, traces, over_blocks = changes.lost, changes.traces(), ([0, 1], [0, 1])
+    lost, traces = changes.lost.reshape(-1, len(sums.gram)), changes.traces()
     return replace(
         sums,
-        lost_gram=np.tensordot(lost * weights[:, None, None], lost, over_blocks),
-        plain_lost_gram=np.tensordot(lost, lost, over_blocks),
+        lost_gram=(changes.lost * weights[:, None, None]).reshape(lost.shape).T @ lost,
+        plain_lost_gram=lost.T @ lost,
         lost_traces=_over_blocks(traces, weights, len(weights)),
         plain_lost_traces=_over_blocks(traces, None, len(weights)),
         lost_information=changes.information(weights),

@@ -219,7 +219,7 @@ def test_matrices_given_entry_by_entry_are_recognised(monkeypatch):
 
 def test_a_repeated_term_and_a_far_origin(monkeypatch):
     choose(monkeypatch, low=True)
-    data = study().assign(twin=lambda d: -d["g"], month=lambda d: 202_400 + d["x"])
+    data = study(groups=20).assign(twin=lambda d: -d["g"], month=lambda d: 202_400 + d["x"])
     with pytest.raises(InputError, match="'twin' is a combination of 'g'"):
         mcglm("y ~ x + (1 | g) + (1 | twin) + (1 | item)", data)
     for rest in ("", " + (1 | item)"):

@@ -13,8 +13,9 @@ from scipy.linalg import blas, lapack
 
 from pymcglm._arrays import Floats
 
-# Up to this size, loops over m with whole rows of blocks beat LAPACK called block by block.
-_SMALL = 8
+# Up to these sizes, loops over m with whole rows of blocks beat LAPACK called block by block:
+# for a product of matrices, and for the cheaper work with vectors and triangles.
+_SMALL, _MEDIUM = 8, 16
 _FEW = 30  # blocks, for which they do not
 _LARGE = 200
 # A pivot this small beside its diagonal entry is rounding error: the matrix is singular.
@@ -85,7 +86,7 @@ def apply_each(matrices: Floats, vectors: Floats, out: Floats | None = None) -> 
         return np.multiply(spread[..., 0, :], vectors, out=out)
     if blocks == 1 and vectors.shape[-1] > 1:
         return np.matmul(spread[..., 0], vectors, out=out)
-    if size <= _SMALL:
+    if size <= (_MEDIUM if blocks > _FEW else _SMALL):
         return np.einsum("nijb,...jb->n...ib", matrices, vectors, out=out)
     rows = np.ascontiguousarray(vectors.reshape(-1, *vectors.shape[-2:]).transpose(2, 0, 1))
     product = blocks_last(rows @ blocks_first(matrices).mT)
@@ -110,18 +111,31 @@ def sandwich(outer: Floats, inner: Floats) -> Floats:
     return multiply(outer, inner, transpose(outer))
 
 
-def triangular_sandwiches(lower: Floats, inners: Floats) -> Floats:
-    """`sandwich` of n symmetric matrices; one large block uses the zeros on both sides."""
-    if len(lower) < _LARGE or lower.shape[-1] > 1 or inners.shape[-1] > 1:
-        return sandwich(lower, inners)
-    outer, results = lower[:, :, 0], np.empty(inners.shape)
-    for middle, result in zip(inners[..., 0], results[..., 0], strict=True):
+def _by_rows(size: int, count: int) -> bool:
+    """Whether the blocks are enough to pay for a loop over a triangle's rows."""
+    return size <= _MEDIUM and count > max(_FEW, 12 * size)
+
+
+def half_sandwiches(factor: Floats, inners: Floats, lower: bool) -> Floats:
+    """The `half` of a lower triangular factor's `sandwich` of n symmetric matrices."""
+    size, count = len(factor), max(factor.shape[-1], inners.shape[-1])
+    if _by_rows(size, count):
+        halves = np.zeros((*inners.shape[:-1], count))
+        for end in range(1, size + 1):
+            row = np.einsum("jb,njkb->nkb", factor[end - 1, :end], inners[:, :end, :end])
+            np.einsum("nkb,jkb->njb", row, factor[:end, :end], out=halves[:, end - 1, :end])
+            halves[:, end - 1, end - 1] /= 2
+        return halves if lower else transpose(halves)
+    if size < _LARGE or count > 1:
+        return half(whole := sandwich(factor, inners), lower, out=whole)
+    outer, whole = factor[:, :, 0], np.empty(inners.shape)
+    for middle, result in zip(inners[..., 0], whole[..., 0], strict=True):
         if np.count_nonzero(middle) < 0.02 * middle.size:
             right = sparse.csr_array(middle) @ outer.T
         else:
             right = blas.dtrmm(1.0, outer, middle, side=1, lower=1, trans_a=1)
         result[:] = blas.dtrmm(1.0, outer, right, lower=1).T
-    return results
+    return half(whole, lower, out=whole)
 
 
 def cholesky(stack: Floats) -> tuple[Floats, Floats]:
@@ -132,7 +146,7 @@ def cholesky(stack: Floats) -> tuple[Floats, Floats]:
         if failure or not (own.diagonal() ** 2 > _SINGULAR * stack[:, :, 0].diagonal()).all():
             raise OutsideRegion
         return own[:, :, None], lapack.dtrtri(own, lower=True)[0][:, :, None]
-    if size <= _SMALL and (count > _FEW or size == 1):
+    if size == 1 or _by_rows(size, count):
         root = _cholesky_by_columns(stack)
     else:
         try:

@@ -30,7 +30,7 @@ class Kernel:
         """Omega, and its derivative in each of the term's parameters."""
         variances, shape = np.split(tau[self.where], [self.variances])
         values, slopes = self.correlation.at(self.distances, shape)
-        correlation, *changes = (np.append(each, 0)[self.codes] for each in [values, *slopes])
+        correlation, *changes = (np.append(each, 0).take(self.codes) for each in [values, *slopes])
         if self.variances == 1:
             return variances * correlation, [correlation, *(variances * c for c in changes)]
         deviations = np.sqrt(variances)[self.occasions]

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from pymcglm import mcglm
 from pymcglm.api.mcglm import prepared
 from pymcglm.design.links import LINKS
+from pymcglm.moments import stacks
 from pymcglm.moments.estimator import batches
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.parameters import Layout
@@ -86,6 +87,12 @@ def test_every_way_to_factor_blocks(groups, sizes, structure, convention):
     for seed in range(3 if groups * sizes[1] < 100 else 1):
         responses = 2 if groups * sizes[1] < 100 else 1
         Both(random_model(seed, groups, sizes, responses, structure), convention).check_equations()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_many_unequal_blocks_are_factored_row_by_row(seed):
+    assert stacks._by_rows(3, 40)
+    Both(random_model(seed, 40, (3, 3), 2, ["slope", "known"][seed % 2])).check_equations()
 
 
 @pytest.mark.parametrize("seed", range(60))

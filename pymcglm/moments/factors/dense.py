@@ -60,20 +60,19 @@ class DenseSpace(Space):
             if added is not None:
                 omega, whole = whole, whole + stacks.identity(len(added)) * added
             root, inverse = stacks.cholesky(whole)
-            whitened = stacks.triangular_sandwiches(inverse, slopes)
+            parts = [stacks.half_sandwiches(inverse, slopes, lower)]
         else:
             # The precision is G'G with G upper triangular, and the root is G^-1.
             inverse, root = map(stacks.transpose, stacks.cholesky(total))
-            whitened = stacks.triangular_sandwiches(stacks.transpose(root), slopes)
-            whitened *= -1
-        parts = [stacks.half(whitened, lower, out=whitened)]
+            parts = [stacks.half_sandwiches(stacks.transpose(root), slopes, lower)]
+            parts[0] *= -1
         if rates:
             rate = np.array(rates)[:, None]
             if omega is None:
                 parts.insert(0, stacks.multiply(inverse * rate, root))
             else:
                 change = omega * (stacks.transpose(rate) + rate)
-                parts.insert(0, stacks.half(stacks.triangular_sandwiches(inverse, change), lower))
+                parts.insert(0, stacks.half_sandwiches(inverse, change, lower))
         return DenseRoot(self, root, inverse, lower, omega, DenseHalves(self, parts))
 
     def diagonals(self, matrices: Floats) -> Floats:

@@ -18,7 +18,8 @@ from pymcglm.structures.effects import on_stand_ins
 # Dense blocks are as quick below these: a typical size, and the sum of the sizes cubed.
 LEAST_SIZE = 40
 LEAST_WORK = 5e6
-_ROWS_PER_BATCH = 8_192
+_ROWS_PER_BATCH = 32_768
+_ENTRIES_PER_BATCH = 150_000  # of one response's F times its gradients
 _DENSE_EFFECTS_PER_BATCH = 100
 
 
@@ -90,7 +91,12 @@ def low_rank_batches(
 def _chunks(model: BoundModel, dense: Floats) -> Iterator[tuple[Ints, Ints]]:
     """Runs of whole blocks, as their rows and their sizes. A large block is alone."""
     split = model.blocks
-    loads = np.maximum(split.sizes / _ROWS_PER_BATCH, dense / _DENSE_EFFECTS_PER_BATCH)
+    widths = (
+        len(own.mean.names) * (len(own.components) + (own.form.fixed_power is None))
+        for own in model.outcomes
+    )
+    most = min(max(_ENTRIES_PER_BATCH // max(widths), 4096), _ROWS_PER_BATCH)
+    loads = np.maximum(split.sizes / most, dense / _DENSE_EFFECTS_PER_BATCH)
     ends = np.cumsum(loads)
     runs = np.floor((ends - loads / 2) * np.ceil(ends[-1]) / ends[-1])
     cuts = np.flatnonzero(np.diff(runs)) + 1

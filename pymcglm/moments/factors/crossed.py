@@ -139,7 +139,7 @@ class CrossedRoot(EffectsRoot):
         """Blocks share no effect, so one vector serves the same position in them all."""
         own, space = self.henderson, self.space
         values = own.values[:, rows] / np.sqrt(1 - own.leverage[rows])
-        effects, position = own.crossing.effects[:, rows], rows - space.starts[space.block[rows]]
+        effects, position = own.crossing.effects[:, rows], space.position[rows]
         partners = np.zeros((own.crossing.edges[-1], position.max() + 1))
         partners[effects, position] = values
         partners, sums = own.middle(partners, 0, 0), np.empty((2, len(rows)))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pymcglm.structures.effects import stand_in
 from pymcglm.structures.kernels import Places
 from pymcglm.structures.matrices import Component, Diagonal, GroupProduct, Matrix
 
+_ROUNDING = 1e-13
 _REPEATS = 1e-13  # an eigenvalue of the matrices' cosines that is only rounding
 
 
@@ -48,6 +50,12 @@ class Effects:
         """The combinations of the matrices that are the rows of `mixing`."""
         terms = [replace(term, loads=np.tensordot(mixing, term.loads, 1)) for term in self.terms]
         return Effects(mixing @ self.own, terms)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether all the rows are alike, as under a random intercept."""
+        values = np.concatenate([self.own, *(term.columns for term in self.terms)])
+        return bool((np.ptp(values, axis=1) <= _ROUNDING * np.abs(values[:, 0])).all())
 
     def diagonals(self) -> Floats:
         return sum((term.diagonals() for term in self.terms), self.own)
@@ -119,8 +127,11 @@ def _term(groups: Ints, products: dict[int, GroupProduct], count: int) -> Term:
     """Its columns are orthogonal, with a mean square of 1."""
     sides = {id(side): side for own in products.values() for side in (own.left, own.right)}
     stated = np.array(list(sides.values()))
-    kept = stated[independent_columns(stated.T)]
-    columns = np.ascontiguousarray(np.linalg.qr(kept.T)[0].T) * np.sqrt(len(groups))
+    kept = stated[independent_columns(stated.T) if len(stated) > 1 else stated.any(axis=1)]
+    if len(kept) == 1:
+        columns = kept / np.sqrt(np.mean(kept**2))
+    else:
+        columns = np.ascontiguousarray(np.linalg.qr(kept.T)[0].T) * np.sqrt(len(groups))
     weights = dict(zip(sides, stated @ columns.T / len(groups), strict=True))
     loads = np.zeros((count, len(columns), len(columns)))
     for d, own in products.items():

@@ -26,6 +26,10 @@ class EndToEndSpace(Space):
     def block(self) -> Ints:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
+    @cached_property
+    def position(self) -> Ints:
+        return np.arange(len(self.block)) - self.starts[self.block]
+
     def diagonals(self, matrices: Effects) -> Floats:
         return matrices.diagonals()[..., None]
 
@@ -81,7 +85,7 @@ class EffectsRoot(Root):
     @cached_property
     def covariances(self) -> list[Floats]:
         """G, for each term."""
-        return [np.tensordot(self.dispersion.tau, term.loads, 1) for term in self.effects.terms]
+        return [term.loads.T @ self.dispersion.tau for term in self.effects.terms]
 
     @cached_property
     def shared(self) -> Floats:

@@ -17,7 +17,7 @@ from pymcglm._arrays import Floats
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves
 from pymcglm.moments.factors.crossing import Crossing
-from pymcglm.moments.factors.effects import Effects
+from pymcglm.moments.factors.effects import Effects, Term
 from pymcglm.moments.factors.end_to_end import EffectsRoot, EndToEndSpace, into
 from pymcglm.moments.factors.henderson import Henderson, factor_effects
 from pymcglm.moments.factors.overlaps import within_groups
@@ -34,6 +34,7 @@ class Lower(Halves):
     diagonal: Floats  # (n, m)
     left: Floats  # (r, m)
     right: Floats  # (n, r, m)
+    longest: "Lower | None" = None  # one block, if every block is a leading part of it
 
     def __len__(self) -> int:
         return len(self.diagonal)
@@ -75,18 +76,37 @@ class OrderedSpace(EndToEndSpace):
     def factor(
         self, matrices: Effects, kernels: Sequence[Kernel], dispersion: Dispersion
     ) -> "OrderedRoot":
-        root = OrderedRoot(self, matrices, dispersion)
-        if not (root.spread**2 > _SINGULAR * np.abs(root.own + root.shared)).all():
+        longest = None
+        if len(self.sizes) > 1 and dispersion.added is None and not dispersion.rates:
+            longest = self._longest_root(matrices, dispersion)
+        root = OrderedRoot(self, matrices, dispersion, longest)
+        if longest is None and not (root.spread**2 > _SINGULAR * abs(root.variances().T)).all():
             raise stacks.OutsideRegion
         return root
 
+    def _longest_root(self, matrices: Effects, dispersion: Dispersion) -> "OrderedRoot | None":
+        """The factor of a leading submatrix is the leading submatrix of the factor."""
+        if not matrices.is_uniform:
+            return None
+        rows = slice(size := int(self.sizes.max()))
+        terms = [Term(np.zeros(size, np.intp), t.columns[:, rows], t.loads) for t in matrices.terms]
+        return self._longest.factor(Effects(matrices.own[:, rows], terms), (), dispersion)
+
+    @cached_property
+    def _longest(self) -> "OrderedSpace":
+        return OrderedSpace(self.sizes.max(keepdims=True))
+
     def products(self, halves: Sequence[Lower], weights: Floats) -> tuple[Floats, Floats]:
-        by_row, diagonal = weights[self.block], np.concatenate([own.diagonal for own in halves])
+        if len(longest := [own.longest for own in halves if own.longest]) == len(halves):
+            halves, by_row = longest, np.cumsum(np.bincount(self.sizes, weights)[:0:-1])[::-1]
+        else:
+            by_row = weights[self.block]
+        diagonal = np.concatenate([own.diagonal for own in halves])
         product = (diagonal * by_row) @ diagonal.T
         inner, ends = product.copy(), np.cumsum([0, *map(len, halves)])
         for r, s in itertools.combinations_with_replacement(range(len(halves)), 2):
             paired = halves[s].against(halves[r].left * by_row)
-            below = np.tensordot(halves[r].right, paired, ([1, 2], [1, 2]))
+            below = halves[r].right.reshape(len(halves[r]), -1) @ paired.reshape(len(paired), -1).T
             first, second = slice(*ends[r : r + 2]), slice(*ends[s : s + 2])
             inner[first, second] += below
             inner[second, first] += below.T * (r != s)
@@ -95,6 +115,8 @@ class OrderedSpace(EndToEndSpace):
 
 @dataclass(frozen=True)
 class OrderedRoot(EffectsRoot):
+    longest: "OrderedRoot | None"  # one block's, if every block's is a leading part of it
+
     @cached_property
     def _term(self) -> tuple[Floats, Floats, Floats]:
         """u, G, and each Gamma_d; without a term, they have no effects."""
@@ -104,15 +126,17 @@ class OrderedRoot(EffectsRoot):
         return self.effects.terms[0].columns, self.covariances[0], self.effects.terms[0].loads
 
     @cached_property
-    def _generators(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def _generators(self) -> list[Floats]:
         """s, q, w and p."""
+        if self.longest is not None:
+            return [each.take(self.space.position, -1) for each in self.longest._generators]
         u, covariance, _ = self._term
         q = u / self.own
         w = _solve_shifted(self.space.before(u[:, None] * (covariance @ q)), u)
         p = covariance @ w
         variance = self.own + _dot(u, p)
         spread = np.sqrt(np.where(variance > 0, variance, np.nan))
-        return spread, q, w / spread, p / spread
+        return [spread, q, w / spread, p / spread]
 
     @property
     def spread(self) -> Floats:
@@ -131,6 +155,10 @@ class OrderedRoot(EffectsRoot):
     @cached_property
     def halves(self) -> Lower:  # type: ignore[override]
         """Of a change diag(delta) + U Gamma U'. A power adds root^-1 diag(rate) root."""
+        if self.longest is not None:
+            own, position = self.longest.halves, self.space.position
+            diagonal, right = own.diagonal.take(position, -1), own.right.take(position, -1)
+            return Lower(self.space, diagonal, self._generators[2], right, own)
         (spread, q, w, p), (u, covariance, loads) = self._generators, self._term
         rates, added = [rate[:, 0] for rate in self.dispersion.rates], self.dispersion.added
         deltas = self.effects.own
@@ -205,7 +233,7 @@ class OrderedRoot(EffectsRoot):
 
 def _dot(first: Floats, second: Floats) -> Floats:
     """Row by row, of (..., k, m) vectors."""
-    return np.einsum("...xi,...xi->...i", first, second)
+    return (first * second).sum(axis=-2)
 
 
 def _solve_shifted(matrices: Floats, vectors: Floats) -> Floats:

@@ -16,7 +16,7 @@ from pymcglm.moments.factors.base import Dispersion, Halves
 from pymcglm.moments.factors.changes import Changes
 from pymcglm.moments.factors.crossing import Crossing
 from pymcglm.moments.factors.effects import Effects
-from pymcglm.moments.factors.end_to_end import EffectsRoot, EndToEndSpace, into
+from pymcglm.moments.factors.end_to_end import EffectsRoot, EndToEndSpace
 from pymcglm.moments.factors.henderson import Henderson, factor_effects, turned
 from pymcglm.moments.factors.overlaps import ENTRIES, power_sums, within_groups
 from pymcglm.structures.kernels import Kernel
@@ -40,9 +40,28 @@ class CrossedSpace(EndToEndSpace):
         product = halves[0].changes.information @ weights / 4
         return product, product
 
+    def forms(
+        self,
+        halves: Sequence["CrossedHalves"],
+        owners: Sequence[slice],
+        vectors: Floats,
+        others: Floats,
+    ) -> tuple[Floats, Floats]:
+        changes, first, second = halves[0].changes, _columns(vectors), _columns(others)
+        back = _whiten(changes.henderson, first, True)
+        forth = back if others is vectors else _whiten(changes.henderson, second, True)
+        return first.T @ second, changes.apply(back).reshape(len(back), -1).T @ forth / 2
+
 
 def _columns(vectors: Floats) -> Floats:
     return vectors.reshape(-1, vectors.shape[-2]).T
+
+
+def _into(out: Floats | None, values: Floats) -> Floats:
+    if out is None:
+        return values
+    out[...] = values
+    return out
 
 
 def _whiten(own: Henderson, columns: Floats, transposed: bool) -> Floats:
@@ -65,7 +84,7 @@ class CrossedHalves(Halves):
         own = self.changes.henderson
         moved = self.changes.apply(_whiten(own, _columns(vectors), True) / 2)
         moved = _whiten(own, moved.reshape(len(moved), -1), False)
-        return into(out, moved.T.reshape(len(self), *vectors.shape))
+        return _into(out, moved.T.reshape(len(self), *vectors.shape))
 
     def apply_transposed(self, vectors: Floats) -> Floats:
         return self.apply(vectors)
@@ -110,7 +129,7 @@ class CrossedRoot(EffectsRoot):
 
     def solve(self, vectors: Floats, out: Floats | None = None) -> Floats:
         moved = _whiten(self.henderson, _columns(vectors) / self._scale, False)
-        return into(out, moved.T.reshape(vectors.shape))
+        return _into(out, moved.T.reshape(vectors.shape))
 
     def solve_transposed(self, vectors: Floats) -> Floats:
         moved = _whiten(self.henderson, _columns(vectors), True) / self._scale

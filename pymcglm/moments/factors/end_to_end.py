@@ -48,15 +48,15 @@ class EndToEndSpace(Space):
 
     def before(self, values: Floats) -> Floats:
         """For each row, the sum of (..., m) values over the earlier rows of its block."""
-        return _running(values, self.starts, self.sizes)
+        return _running(values, self.starts, self.sizes, np.empty(values.shape))
 
     def after(self, values: Floats) -> Floats:
-        starts = values.shape[-1] - self.starts - self.sizes
-        return _running(values[..., ::-1], starts[::-1], self.sizes[::-1])[..., ::-1]
+        starts, sums = values.shape[-1] - self.starts - self.sizes, np.empty(values.shape)
+        _running(values[..., ::-1], starts[::-1], self.sizes[::-1], sums[..., ::-1])
+        return sums
 
 
-def _running(values: Floats, starts: Ints, sizes: Ints) -> Floats:
-    sums = np.empty(values.shape)
+def _running(values: Floats, starts: Ints, sizes: Ints, sums: Floats) -> Floats:
     if values.size >= _LONG_RUN * len(starts):
         sums[..., starts] = 0
         for start, end in zip(starts.tolist(), (starts + sizes).tolist(), strict=True):
@@ -66,7 +66,8 @@ def _running(values: Floats, starts: Ints, sizes: Ints) -> Floats:
     sums[..., 0], sums[..., 1:] = 0, values[..., :-1]
     sums[..., starts[1:]] -= np.add.reduceat(values, starts, axis=-1)[..., :-1]
     np.add.accumulate(sums, -1, out=sums)
-    return sums - np.repeat(sums[..., starts], sizes, axis=-1)
+    sums -= np.repeat(sums[..., starts], sizes, axis=-1)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -108,10 +109,3 @@ class EffectsRoot(Root):
         """With E marking a row, its mean moves Sigma by scale_rate (E Sigma + Sigma E) + this E."""
         added = self.dispersion.added
         return None if added is None else added_rate - 2 * scale_rate * added
-
-
-def into(out: Floats | None, values: Floats) -> Floats:
-    if out is None:
-        return values
-    out[...] = values
-    return out

@@ -18,7 +18,7 @@ from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves
 from pymcglm.moments.factors.crossing import Crossing
 from pymcglm.moments.factors.effects import Effects, Term
-from pymcglm.moments.factors.end_to_end import EffectsRoot, EndToEndSpace, into
+from pymcglm.moments.factors.end_to_end import EffectsRoot, EndToEndSpace
 from pymcglm.moments.factors.henderson import Henderson, factor_effects
 from pymcglm.moments.factors.overlaps import within_groups
 from pymcglm.structures.kernels import Kernel
@@ -40,19 +40,31 @@ class Lower(Halves):
         return len(self.diagonal)
 
     def apply(self, vectors: Floats, out: Floats | None = None) -> Floats:
-        rows = vectors.reshape(-1, vectors.shape[-2])
-        moved = self.diagonal[:, None] * rows
+        rows = _stacked(vectors[..., 0])
+        out = np.empty((len(self), *vectors.shape)) if out is None else out
+        moved = np.multiply(self.diagonal[:, None], rows, out.reshape(len(self), *rows.shape))
         for x, left in enumerate(self.left):
             sums = self.space.before(self.right[:, x, None] * rows)
             moved += np.multiply(sums, left, out=sums)
-        return into(out, moved.reshape(len(self), *vectors.shape))
+        return out
 
     def apply_transposed(self, vectors: Floats) -> Floats:
-        rows = vectors.reshape(-1, vectors.shape[-2])
+        rows = _stacked(vectors[..., 0])
         moved = self.diagonal[:, None] * rows
         for x, left in enumerate(self.left):
             moved += self.right[:, x, None] * self.space.after(left * rows)
         return moved.reshape(len(self), *vectors.shape)
+
+    def forms(self, vectors: Floats, others: Floats) -> Floats:
+        """(F v)' w for (p, m) and (q, m) vectors, with running sums over the fewer."""
+        forms = _stacked(self.diagonal[:, None] * vectors) @ others.T
+        for x, left in enumerate(self.left):
+            first, second = _stacked(self.right[:, x, None] * vectors), left * others
+            if len(first) < len(second):
+                forms += self.space.before(first) @ second.T
+            else:
+                forms += first @ self.space.after(second).T
+        return forms
 
     def traces(self) -> Floats:
         return self.space.totals(self.diagonal)
@@ -95,6 +107,13 @@ class OrderedSpace(EndToEndSpace):
     @cached_property
     def _longest(self) -> "OrderedSpace":
         return OrderedSpace(self.sizes.max(keepdims=True))
+
+    def forms(
+        self, halves: Sequence[Lower], owners: Sequence[slice], vectors: Floats, others: Floats
+    ) -> tuple[Floats, Floats]:
+        vectors, others = vectors[..., 0], others[..., 0]
+        moved = [own.forms(vectors[o], others) for own, o in zip(halves, owners, strict=True)]
+        return vectors @ others.T, np.concatenate(moved)
 
     def products(self, halves: Sequence[Lower], weights: Floats) -> tuple[Floats, Floats]:
         if len(longest := [own.longest for own in halves if own.longest]) == len(halves):
@@ -193,7 +212,7 @@ class OrderedRoot(EffectsRoot):
         return self._factor.apply_transposed(vectors)[0]
 
     def solve(self, vectors: Floats, out: Floats | None = None) -> Floats:
-        return into(out, self._inverse.apply(vectors)[0])
+        return self._inverse.apply(vectors, None if out is None else out[None])[0]
 
     def solve_transposed(self, vectors: Floats) -> Floats:
         return self._inverse.apply_transposed(vectors)[0]
@@ -229,6 +248,10 @@ class OrderedRoot(EffectsRoot):
             half = replace(halves, diagonal=diagonal / 2, right=coupling * halves.right)
             paired += weight * self.diagonals(half)
         return paired
+
+
+def _stacked(vectors: Floats) -> Floats:
+    return vectors.reshape(-1, vectors.shape[-1])
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from pymcglm.design.table import as_frame
 from pymcglm.inference.prediction import predict
 from pymcglm.moments.estimator.batched import BatchedModel, prepare
@@ -17,7 +19,8 @@ class Engine(NamedTuple):
 
 
 def engine_for(data: Any) -> Engine:
-    if not (hasattr(data, "npartitions") and hasattr(data, "columns")):
+    lazy_frame = not isinstance(data, pd.DataFrame) and hasattr(data, "npartitions")
+    if not (lazy_frame and hasattr(data, "columns")):
         return Engine(as_frame, prepare, predict, as_frame)
     from pymcglm.partitioned import batched, lazy  # these need Dask
 

@@ -101,7 +101,8 @@ def mcglm(
 
 def as_result(fitted: FittedModel) -> McGLMResult:
     result = McGLMResult(fitted)
-    if result.converged and fitted.batched.statement.convention == "r" and result.bse.hasnans:
+    as_in_r = result.converged and fitted.batched.statement.convention == "r"
+    if as_in_r and not (result._estimates.reported_variances >= 0).all():
         warn(
             f"R's convention gives {listing(result.bse.index[result.bse.isna()])} a negative "
             "variance, so the standard error is NaN, as in R. pymcglm.mcglm with "

@@ -58,7 +58,7 @@ class Result(Storable):
             self._estimates.explain_vanishing(self._estimates.parameter_rows()[0])
 
     def _names(self) -> pd.Index:
-        return pd.Index([parameter.name for parameter in self._estimates.parameters])
+        return self._estimates.names.view()
 
     @property
     def params(self) -> pd.Series:

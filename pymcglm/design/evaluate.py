@@ -1,5 +1,6 @@
 """Evaluate expressions on a table: only columns, constants, operators and listed functions."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from pymcglm.design.functions.factors import remember_levels
 from pymcglm.design.functions.format1 import FORMAT_1
 from pymcglm.design.spellings import function_advice
 from pymcglm.design.syntax import Call, Constant, Name, Node, deparse, is_call, parse, walk
-from pymcglm.design.table import column_fact, get_series, read_column
+from pymcglm.design.table import column_fact, get_series, is_present, read_column, series_value
 from pymcglm.design.values import (
     FALSE,
     TRUE,
@@ -35,6 +36,7 @@ from pymcglm.design.values import (
 
 UserFunctions = Mapping[str, Callable[..., Any]]
 
+_signature = functools.cache(inspect.signature)
 _LARGEST = np.float64(1e150)  # whose square is still a number
 CONSTANTS: dict[str, Value] = {"pi": np.asarray(np.pi), "T": TRUE, "F": FALSE}
 
@@ -67,6 +69,7 @@ class Evaluator:
         self.states = {} if states is None else states
         self.old_rules = old_rules
         self._values: dict[str, Value] = {}
+        self._held: dict[str, pd.Series] = {}
 
     def on(self, frame: pd.DataFrame) -> "Evaluator":
         """An evaluator of new data, with the centres, knots and levels learnt from this table."""
@@ -88,6 +91,11 @@ class Evaluator:
         names = (part.name for part in walk(node) if isinstance(part, Name))
         split = (part for name in names for part in self._parts(name) or [name])
         return [name for name in dict.fromkeys(split) if name in self.frame.columns]
+
+    def _series(self, name: str) -> pd.Series:
+        if name not in self._held:
+            self._held[name] = get_series(self.frame, name)
+        return self._held[name]
 
     def _parts(self, name: str) -> dict[str, str] | None:
         """The columns into which one of R's matrices was split, and their suffixes."""
@@ -114,7 +122,7 @@ class Evaluator:
         complete = np.ones(len(self.frame), dtype=bool)
         for node in nodes:
             if isinstance(node, Name) and node.name in self.frame.columns:
-                complete &= get_series(self.frame, node.name).notna().to_numpy()
+                complete &= is_present(self._series(node.name))
                 continue
             value = self.value(node)
             missing = is_missing(value)
@@ -193,7 +201,7 @@ class Evaluator:
                 f"The {name[1:-1]} was given as values, so it is unknown for other rows. Fit "
                 "with it as a column of the data, or as an expression in the columns."
             )
-        value = read_column(self.frame, name)
+        value = series_value(self._series(name), self.frame, name)
         if self.old_rules and isinstance(value, np.ndarray) and value.dtype == np.float32:
             value = as_numbers(value)
         state = self.states.setdefault(label, {})
@@ -233,7 +241,7 @@ class Evaluator:
         state = self.states.setdefault(label, {})
         function = FORMAT_1.get(name, FUNCTIONS[name]) if self.old_rules else FUNCTIONS[name]
         try:
-            inspect.signature(function).bind(state, *args, **keywords)
+            _signature(function).bind(state, *args, **keywords)
             value = function(state, *args, **keywords)
             return np.asarray(value) if isinstance(value, np.generic) else value
         except (TypeError, ValueError, OverflowError) as error:

@@ -34,7 +34,7 @@ def _probability(name: str, quantile: Map, distribution: Map, density: Map) -> L
     return Link(
         name,
         quantile,
-        lambda eta: np.clip(distribution(eta), _EPS, 1 - _EPS),
+        lambda eta: np.minimum(np.maximum(distribution(eta), _EPS), 1 - _EPS),
         lambda eta: np.maximum(density(eta), _EPS),
         0.0,
         1.0,

@@ -34,7 +34,7 @@ def in_response(node: Node) -> Iterator[str]:
 
 def in_terms(right: Node, columns: Iterable[object] = ()) -> Iterator[str]:
     """Arithmetic among the terms, which adds nothing to the model."""
-    columns = list(columns)
+    columns = list(columns) if "." in names_in(right) else []
 
     def terms_of(node: Node) -> set[frozenset[Node]]:
         own = expand(node, columns)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError, listing
@@ -17,12 +17,12 @@ def triangular_factor(columns: Floats) -> Floats:
     """The square R of columns = QR."""
     width = columns.shape[1]
     gram = columns.T @ columns
-    lengths = np.sqrt(np.diag(gram))
-    if lengths.all():
-        cosines = gram / np.outer(lengths, lengths)
+    lengths = np.sqrt(gram.diagonal())
+    if lengths.all() and np.isfinite(lengths).all():
+        cosines = gram / (lengths[:, None] * lengths)
         # Cholesky is many times faster than Householder, and as good when well conditioned.
-        if np.linalg.eigvalsh(cosines).min(initial=1.0) > 1e-7:
-            return np.linalg.cholesky(cosines).T * lengths
+        if width and not lapack.dpotrf(cosines - 1e-7 * np.eye(width))[1]:
+            return lapack.dpotrf(cosines)[0] * lengths
     factor = np.linalg.qr(columns, mode="r")
     return np.vstack([factor, np.zeros((width - len(factor), width))])
 
@@ -86,4 +86,10 @@ def orthonormalise(matrix: Floats, names: Sequence[str], owner: str) -> tuple[Fl
 
 
 def invert_triangular(factor: Floats) -> Floats:
-    return linalg.solve_triangular(factor, np.eye(len(factor)))
+    """Of an upper triangular matrix, which has zeros below its diagonal."""
+    if not factor.size:
+        return factor
+    inverse, failure = lapack.dtrtri(np.asarray_chkfinite(factor))
+    if failure:
+        raise np.linalg.LinAlgError("singular matrix")
+    return inverse

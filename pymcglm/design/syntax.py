@@ -1,5 +1,6 @@
 """R expressions as trees. Text is parsed here and is never run as Python."""
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -58,6 +59,7 @@ _WORDS: dict[str, float | bool | None] = {
     "NULL": None,
 }
 _PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+_is_plain = re.compile(_PLAIN_NAME).fullmatch
 _TOKEN = re.compile(
     rf"""\s*(?:
     (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)
@@ -85,7 +87,12 @@ def parse(text: str, terms: bool = False) -> Node:
         raise InputError(f"Expected a formula or a column name as text, not {type(text).__name__}.")
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    node = _Parser(text.strip()).whole()
+    return _parsed(text.strip(), terms)
+
+
+@functools.lru_cache(maxsize=256)  # a fit reads each formula several times
+def _parsed(text: str, terms: bool) -> Node:
+    node = _Parser(text).whole()
     _check_chains(node, terms or is_call(node, "~"))
     return node
 
@@ -226,7 +233,7 @@ def format_number(number: float) -> str:
 def deparse(node: Node) -> str:
     """Write a tree as R prints it, which is how terms and columns get their names."""
     if isinstance(node, Name):
-        plain = re.fullmatch(_PLAIN_NAME, node.name) and node.name not in _WORDS
+        plain = _is_plain(node.name) and node.name not in _WORDS
         return node.name if plain else _quote(node.name, "`")
     if isinstance(node, Constant):
         return node.text

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymcglm._arrays import Bools
 from pymcglm._errors import InputError, listing, unknown
 from pymcglm.design.values import Logical, Value, factor_from_codes, factor_from_text, level_label
 
@@ -96,11 +97,28 @@ def _plain(series: pd.Series) -> pd.Series:
 
 
 def read_column(frame: pd.DataFrame, name: str) -> Value:
-    series = get_series(frame, name)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        levels = list(series.cat.categories)
-        factor = factor_from_codes(series.cat.codes.to_numpy(), levels, bool(series.cat.ordered))
-        return replace(factor, contrast=_stored_contrast(frame, name))
+    return series_value(get_series(frame, name), frame, name)
+
+
+def is_present(series: pd.Series) -> Bools:
+    if _is_plain_numbers(series):
+        return ~np.isnan(np.asarray(series.values))
+    return ~np.asarray(series.array.isna())
+
+
+def _is_plain_numbers(series: pd.Series) -> bool:
+    dtype = series.dtype
+    return isinstance(dtype, np.dtype) and (dtype.kind in "iu" or dtype.char in "df")
+
+
+def series_value(series: pd.Series, frame: pd.DataFrame, name: str) -> Value:
+    """`read_column`, given what `get_series` found."""
+    if _is_plain_numbers(series):
+        return series.to_numpy()
+    if isinstance(held := series.array, pd.Categorical):
+        factor = factor_from_codes(held.codes, _listed(held.categories), bool(held.ordered))
+        contrast = _stored_contrast(frame, name)
+        return factor if contrast is None else replace(factor, contrast=contrast)
     content = types.infer_dtype(series, skipna=True)
     if content == "string":
         return factor_from_text(series)
@@ -126,6 +144,11 @@ def read_column(frame: pd.DataFrame, name: str) -> Value:
     kinds = {type(value).__name__: value for value in series.dropna()}
     examples = " and ".join(f"{value!r} ({kind})" for kind, value in kinds.items())
     raise InputError(f"Column '{name}' must hold numbers or text, but holds {examples}.")
+
+
+def _listed(levels: pd.Index) -> list[Any]:
+    """Text is slow to iterate over, and a float32 must not be widened."""
+    return levels.tolist() if isinstance(levels.dtype, pd.StringDtype) else list(levels)
 
 
 def _stored_contrast(frame: pd.DataFrame, name: str) -> Any:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pymcglm._arrays import Bools, Floats, Ints
@@ -123,6 +124,10 @@ class Estimates:
     caution: Caution | None = None
     # Every use of `total` goes through this, by name, for a fit that is saved without its rows.
     recall: Callable[[str, Callable[[], Any]], Any] = field(default=lambda key, compute: compute())
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index([parameter.name for parameter in self.parameters])
 
     @cached_property
     def _is_rho(self) -> Bools:

@@ -32,15 +32,20 @@ from pymcglm.structures.serial import InverseDistance, MovingAverage, RandomWalk
 
 def _on_all_rows(matrices: Sequence[Any], rows: Ints, size: int) -> Matrices:
     if len(rows) == size:
-        return Matrices(sparse.csr_array(matrix) for matrix in matrices)
+        return Matrices(matrix.tocsr() for matrix in matrices)
     spread = sparse.eye_array(size, format="csr")[rows]
     gaps = np.setdiff1d(np.arange(size), rows)
     marks = sparse.csr_array((np.full(len(gaps), np.nan), (gaps, gaps)), shape=(size, size))
     return Matrices(sparse.csr_array(spread.T @ matrix @ spread + marks) for matrix in matrices)
 
 
+def _reader(data: Any) -> Evaluator:
+    """It does not outlive the call, so it needs no copy of a frame."""
+    return Evaluator(data if isinstance(data, pd.DataFrame) else as_frame(data))
+
+
 def _build(structure: Structure, data: Any) -> Matrices:
-    evaluator = Evaluator(as_frame(data))
+    evaluator = _reader(data)
     rows = evaluator.complete_rows(structure._needs(evaluator))
     matrices = [part.matrix.to_sparse() for part in structure._components(evaluator, rows)]
     return _on_all_rows(matrices, rows, len(evaluator.frame))
@@ -65,7 +70,7 @@ def mc_id(data: Any) -> Matrices:
 def mc_mixed(formula: str, data: Any) -> Matrices:
     """X X' for each term of a formula such as '~ 0 + subject/x', then each pair's cross product."""
     (formula,), frame = with_dollars_read([formula], data)
-    evaluator = Evaluator(as_frame(frame))
+    evaluator = _reader(frame)
     predictor = expand(right_side(formula))
     rows = evaluator.complete_rows(predictor.variables)
     design = learn_design(predictor, evaluator, rows)
@@ -140,7 +145,7 @@ def mc_ns(id: str, data: Any, group: str | None = None, marca: Any = None) -> Ma
 @suggests_keywords
 def mc_dglm(formula: str, id: str, data: Any) -> Matrices:
     """diag(column) for each column of a model matrix. `id` must exist, and changes nothing."""
-    get_series(as_frame(data), id)
+    get_series(_reader(data).frame, id)
     (formula,), data = with_dollars_read([formula], data)
     return _build(Heteroscedastic(formula), data)
 
@@ -174,7 +179,7 @@ def mc_twin(
             "pair, and cannot be fitted. Use 'uns', 'flex' or 'full', or make each occasion a "
             "response."
         )
-    evaluator = Evaluator(as_frame(data))
+    evaluator = _reader(data)
     within = [twin_id] if replicate is None else [twin_id, replicate]
     rows = evaluator.complete_rows([Name(id), Name(type), *map(Name, within)])
     individuals = group_codes([id, *within], evaluator, rows)

@@ -1,6 +1,7 @@
 """The quasi-score and Pearson functions, from the sums over blocks.
 
-The notation is that of docs/methods.md. `precision` is P, the inverse of Sigma_b.
+The notation is that of docs/methods.md. `precision` is P, the inverse of Sigma_b. With one response
+it is 1 and there are no rhos, which spares a small fit much of its time.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymcglm.moments.estimator.whitening import Pieces
 
 def quasi_score(sums: Sums, layout: Layout, precision: Floats) -> Floats:
     """psi_beta = D' C^-1 r, which for response r is Dw_r' u_r."""
-    return np.sum(precision[layout.beta_owner] * sums.cross, axis=1)
+    return np.vecdot(precision[layout.beta_owner], sums.cross)
 
 
 def pearson(sums: Sums, layout: Layout, pieces: Pieces, precision: Floats) -> Floats:
@@ -21,9 +22,11 @@ def pearson(sums: Sums, layout: Layout, pieces: Pieces, precision: Floats) -> Fl
 
     For rho_ab that is 2 (u_a' u_b - N P_ab), and for a power or tau 2 (u_r' F_i e_r - tr F_i).
     """
+    if len(precision) == 1:
+        return 2 * (sums.quadratic[:, 0] - sums.traces) + sums.lost_traces
     between = precision @ sums.residual_gram @ precision - sums.rows * precision
     traces = (pieces.owner == pieces.target) * sums.traces
-    of_pieces = np.sum(precision[pieces.owner] * sums.quadratic, axis=1) - traces
+    of_pieces = np.vecdot(precision[pieces.owner], sums.quadratic) - traces
     return 2 * np.concatenate([between[layout.pairs], pieces.gather @ of_pieces]) + sums.lost_traces
 
 
@@ -31,17 +34,19 @@ def bias_correction(
     sums: Sums, layout: Layout, pieces: Pieces, precision: Floats, bread: Floats
 ) -> Floats:
     """tr(J^-1 D' W_i D), which is added to each Pearson function. `bread` is J^-1."""
-    membership = np.eye(len(layout.slots))[layout.beta_owner]
+    of_gaps = (sums.plain_gap_leverage * bread).sum(axis=(-2, -1)) if sums.lost_cells else 0
+    if len(precision) == 1:
+        return 2 * (sums.plain_leverage.reshape(-1, bread.size) @ bread.ravel()) + of_gaps
+    membership = layout.beta_membership
     leverage = membership.T @ (bread * sums.plain_gram) @ membership
-    which, rows = np.nonzero(pieces.target[:, None] == layout.beta_owner)
+    which, rows = (pieces.target[:, None] == layout.beta_owner).nonzero()
     by_response = (sums.plain_leverage * bread[rows]) @ membership
-    of_rows = np.sum(by_response * precision[pieces.owner[which]], axis=1)
+    of_rows = np.vecdot(by_response, precision[pieces.owner[which]])
     of_pairs = (precision @ leverage @ precision)[layout.pairs]
-    of_gaps = np.sum(sums.plain_gap_leverage * bread, axis=(-2, -1))
     return 2 * np.concatenate([of_pairs, pieces.gather @ np.bincount(which, of_rows)]) + of_gaps
 
 
 def deviance(sums: Sums, correlation: Floats, precision: Floats) -> float:
     """log|C| + r' C^-1 r: -2 times the Gaussian log-density, without its constant."""
-    between = sums.rows * np.linalg.slogdet(correlation)[1]
-    return float(sums.log_determinant + between + np.sum(precision * sums.residual_gram))
+    between = sums.rows * np.linalg.slogdet(correlation)[1] if len(correlation) > 1 else 0
+    return float(sums.log_determinant + between + np.vdot(precision, sums.residual_gram))

@@ -40,7 +40,8 @@ def godambe(
     """
     layout, theta = system.layout, equations.theta
     squared = replace(system, weight_power=2).at(theta) if system.weighted else equations
-    bread = invert_information(equations.beta_information)
+    if (bread := equations.bread) is None:
+        bread = invert_information(equations.beta_information)
     regression = bread if squared is equations else bread @ squared.beta_information @ bread
     betas, free, information = layout.betas, system.free(theta), equations.lambda_information
     if not free.size:

@@ -24,14 +24,14 @@ class Invertible(Implicit):
 
 def is_finite(information: AnyMatrix) -> bool:
     if isinstance(information, np.ndarray):
-        return bool(np.isfinite(information).all())
+        return np.count_nonzero(np.isfinite(information)) == information.size
     return information.is_finite()
 
 
 def _factor(information: Floats) -> tuple[Floats, Floats]:
     """The scale that gives it a unit diagonal, and then its lower Cholesky factor."""
     diagonal = information.diagonal()
-    if not diagonal.min() > _TINY or not np.isfinite(information).all():
+    if not diagonal.min() > _TINY or not is_finite(information):
         raise np.linalg.LinAlgError("singular information")
     scale = diagonal**-0.5
     scaled = information * scale
@@ -44,6 +44,8 @@ def _factor(information: Floats) -> tuple[Floats, Floats]:
 
 def solve_information(information: Floats, right: Floats) -> Floats:
     """Solve with a positive definite matrix of any units; LinAlgError if it is singular."""
+    if len(information) == 1 and _TINY < (lone := information[0, 0]) < np.inf:
+        return right / lone
     scale, root = _factor(information)
     scale = scale if right.ndim == 1 else scale[:, None]
     return scale * lapack.dpotrs(root, scale * right, lower=True)[0]
@@ -54,6 +56,16 @@ def invert_information(information: Floats) -> Floats:
     half = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
     half *= scale
     return half.T @ half
+
+
+def solve_semidefinite(matrix: Floats, right: Floats, cutoff: float) -> tuple[Floats, Floats]:
+    """The shortest solution, without eigenvalues under this share of the largest; and their sizes,
+    in ascending order."""
+    values, axes, failure = lapack.dsyevd(matrix)
+    if failure or not is_finite(values):
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    sizes = np.abs(values)
+    return axes @ (right @ axes / np.where(sizes > cutoff * sizes[-1], values, np.inf)), sizes
 
 
 def invert_within(information: AnyMatrix, free: AnyMatrix) -> AnyMatrix:

@@ -41,7 +41,9 @@ class Slot:
     def powers(self, theta: Floats) -> Floats:
         return theta[self.power] if self.form.fixed_power is None else self.form.fixed_power
 
-    def tau_scale(self, theta: Floats) -> Floats:
+    def tau_scale(self, theta: Floats) -> Floats | float:
+        if not np.count_nonzero(self.log_centres):
+            return 1.0
         exponent = -self.form.covariance.degree * self.log_centres @ self.powers(theta)
         return np.exp(exponent * self.scales)
 
@@ -71,7 +73,7 @@ class Layout:
     def size(self) -> int:
         return self.slots[-1].tau.stop
 
-    @property
+    @cached_property
     def rho(self) -> slice:
         return slice(self.betas, self.slots[0].power.start)
 
@@ -95,6 +97,11 @@ class Layout:
         return self._owners(self.beta_slices)
 
     @cached_property
+    def beta_membership(self) -> Floats:
+        """1 where a beta belongs to a response."""
+        return np.eye(len(self.slots))[self.beta_owner]
+
+    @cached_property
     def dispersion_owner(self) -> Ints:
         """The response of each power and tau."""
         return self._owners([slot.dispersion for slot in self.slots])
@@ -108,6 +115,8 @@ class Layout:
         return np.repeat(np.arange(len(parts)), [part.stop - part.start for part in parts])
 
     def correlation(self, theta: Floats) -> Floats:
+        if len(self.slots) == 1:
+            return np.array([[1.0]])
         matrix = np.eye(len(self.slots))
         matrix[self.pairs] = matrix[self.pairs[::-1]] = theta[self.rho]
         return matrix

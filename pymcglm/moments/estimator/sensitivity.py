@@ -13,7 +13,9 @@ from pymcglm.moments.estimator.whitening import Pieces
 
 def beta_information(sums: Sums, layout: Layout, precision: Floats) -> Floats:
     """J = -S_beta = D' C^-1 D, whose block (r, s) is P_rs Dw_r' Dw_s."""
-    return precision[layout.beta_owner][:, layout.beta_owner] * sums.gram - sums.lost_gram
+    if len(precision) == 1:
+        return sums.gram - sums.lost_gram
+    return precision[layout.beta_owner].take(layout.beta_owner, 1) * sums.gram - sums.lost_gram
 
 
 def lambda_information(

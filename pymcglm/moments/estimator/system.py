@@ -45,6 +45,7 @@ class Equations:
     lambda_information: AnyMatrix  # -S_lambda
     deviance: float  # -2 times the Gaussian log-density, without its constant
     sums: Sums
+    bread: Floats | None  # J^-1, if the bias correction needed it
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,10 @@ class System:
                     return function(batch, self.anchor.whiten(batch, self.layout, theta))
                 return function(batch, whiten(batch, self.layout, theta, self.crossed))
 
+        if len(self.batches) == 1:
+            return [of_batch(self.batches[0])]
         work = sum(batch.rows.size for batch in self.batches) * self.layout.betas
-        if len(self.batches) == 1 or work < _WORTH_THREADS or self.census.largest > LARGE_BLOCK:
+        if work < _WORTH_THREADS or self.census.largest > LARGE_BLOCK:
             return [of_batch(batch) for batch in self.batches]
         return thread_map(of_batch, self.batches)
 
@@ -104,7 +107,8 @@ class System:
         try:
             with np.errstate(all="ignore"):
                 theta = self.restriction.impose(self.layout, theta)
-                stacks.cholesky(self.layout.correlation(theta)[:, :, None])
+                if len(self.layout.slots) > 1:
+                    stacks.cholesky(self.layout.correlation(theta)[:, :, None])
                 equations = self.at(theta)
         except (stacks.OutsideRegion, np.linalg.LinAlgError):
             return None
@@ -113,18 +117,25 @@ class System:
 
     def assemble(self, sums: Sums, theta: Floats) -> Equations:
         layout, pieces, correlation = self.layout, self.pieces, self.layout.correlation(theta)
-        precision = np.linalg.inv(correlation)
+        precision = np.linalg.inv(correlation) if len(correlation) > 1 else correlation
         information = beta_information(sums, layout, precision)
         psi_lambda = pearson(sums, layout, pieces, precision)
-        if self.correct:
-            anchor = self.anchor
-            bread = (
-                anchor.bread(sums, layout, precision) if anchor else invert_information(information)
-            )
+        bread = None
+        if self.correct and self.anchor:
+            tilted = self.anchor.bread(sums, layout, precision)
+            psi_lambda += bias_correction(sums, layout, pieces, precision, tilted)
+        elif self.correct:
+            bread = invert_information(information)
             psi_lambda += bias_correction(sums, layout, pieces, precision, bread)
         psi = np.concatenate([quasi_score(sums, layout, precision), psi_lambda])
         psi = self.restriction.reduce(layout, theta, psi)
         sensitivity = lambda_information(sums, layout, pieces, correlation, precision)
         return Equations(
-            theta, psi, information, sensitivity, deviance(sums, correlation, precision), sums
+            theta,
+            psi,
+            information,
+            sensitivity,
+            deviance(sums, correlation, precision),
+            sums,
+            bread,
         )

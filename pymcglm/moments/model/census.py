@@ -44,7 +44,8 @@ def take_census(model: BoundModel) -> Census:
     sizes = model.blocks.sizes
     weights = np.ones(len(model.rows)) if model.weights is None else model.weights
     missing, values = model.missing(), (each.values for each in model.outcomes)
-    sums = [[weights @ own, weights * own @ own] for own in map(np.nan_to_num, values)]
+    filled = values if missing is None else map(np.nan_to_num, values)
+    sums = [[weights @ own, weights * own @ own] for own in filled]
     gaps = np.zeros(len(sums), int) if missing is None else missing.sum(axis=1)
     return Census(
         given=len(model.evaluator.frame),

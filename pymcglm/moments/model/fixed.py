@@ -30,8 +30,10 @@ def read_fixed(given: Any) -> dict[str, float] | None:
 def with_fixed(
     parameters: Sequence[Parameter], fixed: Mapping[str, float] | None
 ) -> list[Parameter]:
+    if not fixed:
+        return list(parameters)
     marked, index = list(parameters), ParameterIndex(parameters)
-    for name, value in (fixed or {}).items():
+    for name, value in fixed.items():
         no_power = all(each.kind != "power" for each in parameters)
         if no_power and "power" in name and name not in index.positions:
             raise InputError(f"No power is estimated, so there is no '{name}'. Give power=.")

@@ -35,7 +35,8 @@ class Form:
         return max(self.link.lower, self.variance.lower), min(self.link.upper, self.variance.upper)
 
     def admits(self, mean: Floats) -> bool:
-        return bool(mean.min() > self.bounds[0] and mean.max() < self.bounds[1])
+        lower, upper = self.bounds
+        return bool(mean.min() > lower and mean.max() < upper)
 
 
 @dataclass(frozen=True)

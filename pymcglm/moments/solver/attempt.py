@@ -10,7 +10,7 @@ from pymcglm.moments.estimator.system import Equations
 from pymcglm.moments.model.response import BoundResponse
 from pymcglm.moments.solver.boundary import mean_at_edge
 from pymcglm.moments.solver.diagnosis import Cause, diagnose, separation
-from pymcglm.moments.solver.independent import IndependentFit, fit_independent, mild_guess
+from pymcglm.moments.solver.independent import IndependentFit, fit_independent, mild_guess, refined
 from pymcglm.moments.solver.start import centre_powers, starting_point
 from pymcglm.moments.solver.steps import Solution, polish, solve
 
@@ -74,10 +74,23 @@ def search(
 def _independent_start(batched: BatchedModel, outcome: BoundResponse) -> IndependentFit:
     """Its means are of the rows where the response is observed."""
     own, weights = outcome.on_observed, batched.model.weights
-    fit = fit_independent(own, None if weights is None else weights[outcome.observed])
+    weights = None if weights is None else weights[outcome.observed]
+    fit = fit_independent(own, weights)
     if fit.diverging:  # of a sample: the other rows may overlap, and be far from its extreme fit
         return fit if batched.sample() is batched else mild_guess(own, fit)
-    return mild_guess(own, fit) if mean_at_edge(own, fit.working, 1e-8) else fit
+    if mean_at_edge(own, fit.working, 1e-8):
+        return mild_guess(own, fit)
+    if not _is_glm(batched):
+        return fit
+    root = refined(own, weights, fit)
+    return fit if mean_at_edge(own, root.working, 1e-3) else root
+
+
+def _is_glm(batched: BatchedModel) -> bool:
+    """Whether the independent fit has the betas of the root, as far as its form can tell."""
+    layout, variance = batched.layout, batched.layout.slots[0].form.variance
+    alone = layout.size == layout.betas + 1 and batched.census.largest == 1
+    return alone and variance.added_power is None and batched.sample() is batched
 
 
 def _still_diverges(

@@ -23,6 +23,8 @@ def mean_at_edge(outcome: BoundResponse, working: Floats, share: float) -> bool:
     A logit's 1e-9 is no edge.
     """
     link, (lower, upper) = outcome.form.link, outcome.form.bounds
+    if link.lower >= lower and link.upper <= upper and link.name != "sqrt":
+        return False
     mean = link.mean(outcome.on_observed.mean.at(working))
     rooms = [mean - lower] if link.lower < lower or link.name == "sqrt" else []
     rooms += [upper - mean] if link.upper > upper else []

@@ -7,10 +7,13 @@ from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm._errors import InputError
+from pymcglm.moments.estimator.information import is_finite, solve_semidefinite
 from pymcglm.moments.model.response import BoundResponse
 
 _MAX_STEPS = 90
 _CHECK_SEPARATION_EVERY = 15
+_REFINING_STEPS = 12
+_REFINED = 2e-9  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,15 @@ def fit_independent(
     with np.errstate(all="ignore"):
         point = _first_point(outcome, weights)
         basis, (lower, upper) = outcome.mean.basis, outcome.form.bounds
+        spread = np.ptp(outcome.values)
         for number in range(1, _MAX_STEPS + 1):
             information = (basis.T * point.weights) @ basis
-            step, _, _, sizes = np.linalg.lstsq(information, point.score, rcond=1e-15)
-            if number == 1 or sizes[-1] > 1e-9 * sizes[0]:
+            step, sizes = solve_semidefinite(information, point.score, 1e-15)
+            if number == 1 or sizes[0] > 1e-9 * sizes[-1]:
                 sound = point
             previous, point = point, _advance(outcome, weights, point, step)
             room = np.minimum(previous.mean - lower, upper - previous.mean)
-            room = np.minimum(room, np.abs(previous.mean) + np.ptp(outcome.values))
+            room = np.minimum(room, np.abs(previous.mean) + spread)
             settled = (np.abs(point.mean - previous.mean) <= tol * room).all()
             if settled or number % _CHECK_SEPARATION_EVERY == 0:
                 diverging = _diverging(outcome, point)
@@ -63,6 +67,24 @@ def fit_independent(
     if diverging:  # go back to where the information could still be inverted
         point = sound
     return IndependentFit(point.working, point.mean, diverging)
+
+
+def refined(outcome: BoundResponse, weights: Floats | None, fit: IndependentFit) -> IndependentFit:
+    """At the root if a few more steps reach it, or else as it was. The solver's cost far more."""
+    basis, last = outcome.mean.basis, np.inf
+    with np.errstate(all="ignore"):
+        point = _point(outcome, weights, fit.working)
+        assert point is not None
+        dispersion = ((outcome.values - point.mean) / point.slope) ** 2 @ point.weights / len(basis)
+        for _ in range(_REFINING_STEPS):
+            step = solve_semidefinite((basis.T * point.weights) @ basis, point.score, 1e-15)[0]
+            squared_length = step @ point.score / dispersion
+            if squared_length < _REFINED**2:
+                return IndependentFit(point.working, point.mean, [])
+            if not squared_length < last / 10:
+                break
+            point, last = _advance(outcome, weights, point, step), squared_length
+    return fit
 
 
 def mild_guess(outcome: BoundResponse, fit: IndependentFit) -> IndependentFit:
@@ -82,7 +104,7 @@ def _point(outcome: BoundResponse, weights: Floats | None, working: Floats) -> _
         variance += form.variance.added(mean)
     gain = slope / variance if weights is None else weights * slope / variance
     score = outcome.mean.basis.T @ (gain * (outcome.values - mean))
-    return _Point(working, mean, slope, gain * slope, score) if np.isfinite(score).all() else None
+    return _Point(working, mean, slope, gain * slope, score) if is_finite(score) else None
 
 
 def _first_point(outcome: BoundResponse, weights: Floats | None) -> _Point:
@@ -136,6 +158,8 @@ def _crosses_pole(outcome: BoundResponse, point: _Point, trial: _Point) -> bool:
 def _diverging(outcome: BoundResponse, point: _Point) -> list[str]:
     """Look for a direction that moves some means to their responses' bound, and no other mean."""
     values, (lower, upper) = outcome.values, outcome.form.bounds
+    if lower < values.min() and values.max() < upper:
+        return []
     near = 1e-3 * min(np.ptp(values), 1.0 if upper == 1 else np.inf)
     falling = (values <= lower) & (point.mean < lower + near)
     rising = (values >= upper) & (point.mean > upper - near)

@@ -109,7 +109,7 @@ def _start_vector(
 def _given_values(start: Any, parameters: Sequence[Parameter]) -> Floats:
     """The user's start as a vector, with NaN where there is none."""
     given = np.full(len(parameters), np.nan)
-    if start is None:
+    if start is None or (isinstance(start, Mapping) and not start):
         return given
     if isinstance(start, Mapping | pd.Series):
         index = ParameterIndex(parameters)

@@ -1,5 +1,6 @@
 """The chaser algorithm, with a step length that it chooses itself and Anderson acceleration."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -9,7 +10,12 @@ from scipy import linalg
 
 from pymcglm._arrays import Floats
 from pymcglm.design.rank import invert_triangular
-from pymcglm.moments.estimator.information import solve_information, solve_within
+from pymcglm.moments.estimator.directions import Directions
+from pymcglm.moments.estimator.information import (
+    solve_information,
+    solve_semidefinite,
+    solve_within,
+)
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.solver.boundary import singular_direction
 
@@ -163,6 +169,7 @@ class _Chaser:
         self.rows = system.census.rows
         self.mean_weight = start.sums.rows / self.rows
         self.holds_powers = len(self.layout.powers) > 0
+        self.directions: dict[bool, Directions] = {}
         self.history: list[_Point] = []
         self.longest: float = 1.0
 
@@ -170,22 +177,31 @@ class _Chaser:
         self.holds_powers, self.history = False, []
         return self.point(point.equations)
 
+    def free(self, theta: Floats) -> Directions:
+        """They change from point to point only under a restriction."""
+        powers = not self.holds_powers
+        if powers not in self.directions or len(self.system.restriction):
+            self.directions[powers] = self.system.free(theta, powers)
+        return self.directions[powers]
+
     def point(self, equations: Equations | None) -> _Point | None:
         """Add the full scoring step; None outside the region or where there is no such step."""
         if equations is None:
             return None
         betas, psi = self.layout.betas, equations.psi
-        free = self.system.free(equations.theta, powers=not self.holds_powers)
-        step = np.zeros_like(psi)
+        free, step = self.free(equations.theta), np.empty(len(psi))
         try:
-            step[:betas] = solve_information(equations.beta_information, psi[:betas])
+            if equations.bread is None:
+                step[:betas] = solve_information(equations.beta_information, psi[:betas])
+            else:
+                step[:betas] = equations.bread @ psi[:betas]
             step[betas:] = solve_within(equations.lambda_information, free, psi[betas:])
         except np.linalg.LinAlgError:
             return None
         # A step too small to change its parameter would otherwise be asked for forever.
         step[np.abs(step) < 4 * np.spacing(np.abs(equations.theta))] = 0
-        distance = np.sqrt(max(float(step @ self.metric(equations, step)), 0) / self.mean_weight)
-        return _Point(equations, step, float(distance))
+        distance = math.sqrt(max(float(step @ self.metric(equations, step)), 0) / self.mean_weight)
+        return _Point(equations, step, distance)
 
     def metric(self, equations: Equations, vectors: Floats) -> Floats:
         betas = self.layout.betas
@@ -197,6 +213,8 @@ class _Chaser:
         )
 
     def allowed_share(self, step: Floats) -> float:
+        if not len(self.layout.powers):
+            return 1.0
         longest = np.abs(step[self.layout.powers]).max(initial=_LONGEST_POWER_STEP)
         return _LONGEST_POWER_STEP / float(longest)
 
@@ -236,15 +254,15 @@ class _Chaser:
         self.history = [*self.history[-_MEMORY:], point] if near else []
         if len(self.history) < 2:
             return None
-        moves = np.diff([each.equations.theta for each in self.history], axis=0).T
-        changes = np.diff([each.step for each in self.history], axis=0).T
+        path = np.array([(each.equations.theta, each.step) for each in self.history])
+        moves, changes = (path[1:] - path[:-1]).transpose(1, 2, 0)
         weighted = self.metric(point.equations, changes)
         gram = weighted.T @ changes
-        if not (np.diag(gram) > 0).all():
+        if not gram.diagonal().min() > 0:
             return None
-        scale = np.diag(gram) ** -0.5
+        scale = gram.diagonal() ** -0.5
         right = scale * (weighted.T @ point.step)
-        mix = scale * np.linalg.lstsq(gram * np.outer(scale, scale), right, rcond=1e-10)[0]
+        mix = scale * solve_semidefinite(gram * scale * scale[:, None], right, 1e-10)[0]
         move = point.step - (moves + changes) @ mix
         # A move against the estimating functions would head for a saddle.
         if move @ point.equations.psi > 0:

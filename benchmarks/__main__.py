@@ -10,6 +10,8 @@ NAMES = {
     "against_r": ["reference", "geepack"],
     "against_python": ["gee", "glm", "pypi", "responses", "imports"],
     "scale": ["rows", "low_rank", "field", "likelihood"],
+    "mixed": ["crossed", "slopes", "large_groups"],
+    "repeated": ["unstructured", "serial", "missing"],
     "cluster": ["dask"],
     "reading": ["csv"],
 }

@@ -1,5 +1,6 @@
 """Beside statsmodels, the PyPI package mcglm, and the import of our dependencies."""
 
+import functools
 import json
 import os
 import subprocess
@@ -18,6 +19,7 @@ from benchmarks.workloads import RIGHT
 
 # That package needs an old scipy, so it runs in a Python of its own.
 _PYPI_MCGLM = """
+import functools
 import json, sys, time, pandas, mcglm
 data = pandas.read_csv(sys.stdin).astype({"g": str})
 begun = time.perf_counter()
@@ -63,12 +65,20 @@ def glm(options: Namespace) -> Iterator[Line]:
 
 
 def responses(options: Namespace) -> Iterator[Line]:
-    (ours, (estimates, errors)), memory = alone(scale.time_many_responses, 2000, 50)
-    data = workloads.many_responses(2000, 50)
-    theirs, fits = timed(lambda: [_glm(data, f"y{r}")[0] for r in range(50)])
-    check_agreement("50 GLMs", estimates[:300], np.concatenate(fits), errors[:300])
-    yield within("50 responses, 2,000 rows", ours, "50 statsmodels GLMs", theirs, 20)
-    yield under("50 responses, 2,000 rows", memory, 2e9)
+    for count, rows, most in ((50, 2000, 20), (100, 300, 10)):
+        (ours, (estimates, errors)), memory = alone(scale.time_many_responses, rows, count)
+        data, betas = workloads.many_responses(rows, count), slice(6 * count)
+        theirs, fits = timed(functools.partial(_glms, data, count))
+        # The correlations move each coefficient a little, and more with few rows for each response.
+        allowed = errors[betas] * (1 if rows > 10 * count else 3)
+        check_agreement(f"{count} GLMs", estimates[betas], np.concatenate(fits), allowed)
+        work = f"{count} responses, {rows:,} rows, with the MANOVA"
+        yield within(work, ours, f"{count} statsmodels GLMs", theirs, most)
+        yield under(f"{count} responses", memory, 2e9)
+
+
+def _glms(data: pd.DataFrame, count: int) -> list[np.ndarray]:
+    return [_glm(data, f"y{r}")[0] for r in range(count)]
 
 
 def pypi(options: Namespace) -> Iterator[Line]:

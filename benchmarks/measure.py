@@ -37,7 +37,7 @@ def faster(work: str, ours: float, peer: str, theirs: float, least: float | None
         work,
         seconds(ours),
         f"{peer}, {seconds(theirs)}",
-        f"{ratio:,.0f} times as fast",
+        f"{ratio:,.{int(ratio < 10)}f} times as fast",
         target,
         met,
     )

@@ -42,7 +42,13 @@ def time_many_responses(rows: int, count: int) -> tuple[float, Answer]:
         workloads.many_responses(rows, count),
         [f"y{r} ~ {RIGHT}" for r in range(count)],
     )
-    return timed(lambda: answer(pm.mcglm(formulas, data, link="log", variance="tweedie")))
+
+    def analyse() -> Answer:
+        fit = pm.mcglm(formulas, data, link="log", variance="tweedie")
+        fit.manova()
+        return answer(fit)
+
+    return timed(analyse)
 
 
 def _time_overdispersed(rows: int) -> float:

@@ -56,3 +56,43 @@ def field(side: int) -> tuple[pd.DataFrame, list[list[int]]]:
     noise = rng.normal(size=sites)
     smooth = np.array([noise[own].mean() for own in neighbours])
     return data.assign(y=linear + noise + 0.4 * smooth), neighbours
+
+
+def slopes(groups: int, size: int) -> pd.DataFrame:
+    """A Gaussian response with a random intercept and slope."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+    x, effects = rng.normal(size=len(g)), rng.normal(size=(2, groups))[:, g]
+    y = 1 + x + effects[0] + 0.5 * effects[1] * x + rng.normal(size=len(g))
+    return pd.DataFrame({"g": g, "x": x, "y": y})
+
+
+def two_responses(sizes: np.ndarray) -> pd.DataFrame:
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    (x, first, second), effects = rng.normal(size=(3, len(g))), rng.normal(size=(2, len(sizes)))
+    y0, y1 = x + effects[0, g] + first, 0.7 * effects[1, g] + 0.5 * first + second
+    return pd.DataFrame({"g": g, "x": x, "y0": y0, "y1": y1})
+
+
+def negative_binomial(rows: int, group_size: int) -> pd.DataFrame:
+    rng, groups = np.random.default_rng(0), np.arange(rows) // group_size
+    data, linear = _covariates(rng, groups)
+    effect = rng.gamma(10, 1 / 10, groups[-1] + 1)[groups] * rng.gamma(5, 1 / 5, rows)
+    return data.assign(y=rng.poisson(np.exp(1 + linear) * effect))
+
+
+def visits(subjects: int, dropout: float) -> pd.DataFrame:
+    """Ten visits with AR(1) errors, in two arms. After each, a subject may leave."""
+    rng = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(10 * subjects), 10)
+    root = np.linalg.cholesky(0.6 ** np.abs(np.subtract.outer(*[np.arange(10)] * 2)))
+    y = 0.1 * t * (g % 2) + (rng.normal(size=(subjects, 10)) @ root.T).ravel()
+    stays = rng.geometric(dropout, subjects)[g] if dropout else 10
+    return pd.DataFrame({"g": g, "t": t + 1, "arm": g % 2, "y": y})[t < stays]
+
+
+def five_responses(rows: int, missing: float) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    data, linear = _covariates(rng, np.arange(rows))
+    values = linear + rng.normal(size=rows) + rng.normal(size=(5, rows))
+    values[rng.random(values.shape) < missing] = np.nan
+    return pd.concat([data, pd.DataFrame(values.T).add_prefix("y")], axis=1)

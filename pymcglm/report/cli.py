@@ -201,6 +201,7 @@ def _power(text: str) -> float | str:
 
 
 def _run(flags: dict[str, Any], command: Sequence[str]) -> int:
+    from pymcglm.display.forecast import forecasts_to
     from pymcglm.report.analysis import read_analysis, run_analysis
 
     source = Path(flags["data"])
@@ -231,7 +232,8 @@ def _run(flags: dict[str, Any], command: Sequence[str]) -> int:
             {"data": data, "model": _model(flags), "report": report, "tests": tests},
             Path(),
         )
-    document = run_analysis(analysis, folder, outputs, command)
+    with forecasts_to(_say):
+        document = run_analysis(analysis, folder, outputs, command)
     for warning in document.warnings:
         _say(f"warning: {warning}")
     for output in filter(None, outputs):

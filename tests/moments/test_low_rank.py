@@ -11,6 +11,7 @@ from pymcglm import FitWarning, Identity, InputError, Known, Matern, RandomEffec
 from pymcglm.moments.estimator import batches, low_rank
 from pymcglm.moments.factors import crossing, end_to_end
 from pymcglm.moments.fitted import robust
+from pymcglm.report.cli import main
 from tests.moments.test_equations import Both, assert_matrices_close
 from tests.random_models import random_model
 
@@ -253,3 +254,33 @@ def test_a_slow_dense_fit_says_so_before_it_starts(formula, structure, cause, mo
     monkeypatch.setattr("pymcglm.moments.solver.fit.attempt", None)
     with pytest.raises(FitWarning, match=rf"may take \d+ minutes.* rows into one block.*{cause}"):
         mcglm(formula, study(groups=16), structure=Identity() + structure)
+
+
+def test_the_command_line_says_so_before_it_starts(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("pymcglm.moments.estimator.cost._PER_OPERATION", 1e-7)
+    said = []
+
+    def stop(*arguments):
+        said.append(capsys.readouterr().err)
+        raise InputError("Stopped.")
+
+    monkeypatch.setattr("pymcglm.moments.solver.fit.attempt", stop)
+    study(groups=16).to_csv(path := tmp_path / "study.csv", index=False)
+    main(["report", str(path), "-f", "cbind(y, z) ~ x + (1 | g) + (1 | item)"])
+    assert said[0].startswith("pymcglm: This fit may take")
+    assert "RandomEffects('g') and RandomEffects('item') join" in said[0]
+
+
+@pytest.mark.parametrize("formula", ["cbind(y, z) ~ x + (1 | g)", "y ~ x + (1 | g / room)"])
+def test_on_dask(formula, monkeypatch):
+    import dask
+    import dask.dataframe
+
+    choose(monkeypatch, low=False)
+    expected = mcglm(formula, data := study(groups=20))
+    choose(monkeypatch, low=True)
+    with dask.config.set(scheduler="synchronous"):
+        fit = mcglm(formula, dask.dataframe.from_pandas(data, npartitions=3))
+        assert fit._fitted.batched.is_low_rank
+        for kind in ("model", "cr2"):
+            assert_allclose(fit.with_cov(kind).bse, expected.with_cov(kind).bse, 1e-6)

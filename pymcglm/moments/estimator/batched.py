@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymcglm._arrays import Floats, Ints
-from pymcglm._errors import InputError, warn
+from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
+from pymcglm.display.forecast import forecast
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.batch import without_gaps
 from pymcglm.moments.estimator.batches import make_batches
@@ -138,7 +139,9 @@ class BatchedModel:
             return
         seconds = fit_seconds(model, self.system.batches, crossed)
         if (seconds := seconds * self.census.rows / len(model.rows)) > SLOW_SECONDS:
-            warn(f"This fit may take {in_words(seconds)} on one core: {why_dense(model, crossed)}")
+            forecast(
+                f"This fit may take {in_words(seconds)} on one core: {why_dense(model, crossed)}"
+            )
 
     def by_row(self, function: Callable[["BatchedModel"], Floats]) -> pd.DataFrame:
         """A frame of a function's (R, N) values on each shard."""

@@ -7,6 +7,7 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm._memory import check_memory
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus
+from pymcglm.moments.estimator.batches import LOW_RANK_FROM
 from pymcglm.moments.factors.base import Space
 from pymcglm.moments.factors.crossed import CrossedSpace
 from pymcglm.moments.factors.crossing import Crossing
@@ -21,6 +22,7 @@ LEAST_WORK = 5e6
 _ROWS_PER_BATCH = 32_768
 _ENTRIES_PER_BATCH = 150_000  # of one response's F times its gradients
 _DENSE_EFFECTS_PER_BATCH = 100
+_ROWS_PER_SIZE = 1_000
 
 
 def low_rank_effects(model: BoundModel, crossed: bool) -> list[Effects] | None:
@@ -47,11 +49,19 @@ def low_rank_effects(model: BoundModel, crossed: bool) -> list[Effects] | None:
     if not terms or max(len(term.columns) for term in terms) ** 2 * LEAST_SIZE > 16 * typical**2:
         return None
     if all(term.levels == len(sizes) for term in terms):
-        return effects
+        return None if _two_numbers_serve(model, effects[0]) else effects
     # Several responses are joined through their Cholesky factors, which crossing makes dense.
     if len(effects) > 1:
         return None
     return effects if np.sum(dense_effects(model, effects[0]) ** 3) <= work else None
+
+
+def _two_numbers_serve(model: BoundModel, effects: Effects) -> bool:
+    """An `ExchangeableSpace` is quicker still, unless its batch for each size makes too many."""
+    form, sizes = model.outcomes[0].form, np.unique(model.blocks.sizes)
+    shared = form.fixed_power is not None and form.variance.added_power is None
+    few = sizes[0] >= LOW_RANK_FROM and len(sizes) * _ROWS_PER_SIZE <= len(model.rows)
+    return len(model.outcomes) == 1 and shared and few and effects.is_uniform
 
 
 def dense_effects(model: BoundModel, effects: Effects) -> Floats:

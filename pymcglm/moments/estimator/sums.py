@@ -100,8 +100,9 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
         plain_gram, plain_leverage = space.forms(pieces, layout.beta_slices, gradients, gradients)
         gram = plain_gram if weights is None else flat(gradients * weights) @ flat(gradients).T
     logs = 0.0
-    for own in white.factored:
-        logs += (np.log(own.scale) if weights is None else np.log(own.scale) * weights).sum()
+    for own, slot in zip(white.factored, layout.slots, strict=True):
+        if slot.form.variance.bases:
+            logs += (np.log(own.scale) if weights is None else np.log(own.scale) * weights).sum()
         logs += float(_over_blocks(own.root.log_determinants(), counted, blocks))
     inner, product = space.products(pieces, block_weights)
     sums = Sums(
@@ -145,28 +146,28 @@ def _with_pattern(
 ) -> Sums:
     """Single rows lose the difference between the complete formulas at P and at Q."""
     (a, b), owner, of_beta = layout.pairs, layout.dispersion_owner, layout.beta_owner
-    both = np.array([np.linalg.inv(correlation), pattern.precision])
-    lost, absent, rhos = both[0] - both[1], ~pattern.seen[owner], len(a)
-    of_a, of_b = both[:, a], both[:, b]
-    rho_rho = of_a[..., a] * of_b[..., b] + of_a[..., b] * of_b[..., a]
+    both, rhos = np.array([np.linalg.inv(correlation), pattern.precision]), len(a)
+    lost, absent = 2 * (both[0] - both[1]), 2.0 * ~pattern.seen
+    paired = both[:, a, :, None] * both[:, b, None]
+    paired = 2 * (paired[0] - paired[1])
     information = np.empty((rhos + len(owner),) * 2)
-    information[:rhos, :rhos] = sums.rows * (rho_rho[0] - rho_rho[1])
-    involved = (a[:, None] == owner) | (b[:, None] == owner)
-    information[:rhos, rhos:] = involved * lost[a, b, None] * sums.traces
+    information[:rhos, :rhos] = sums.rows * (paired + paired.mT)[:, a, b]
+    involved, of_rhos = (a[:, None] == owner) | (b[:, None] == owner), lost[a, b]
+    information[:rhos, rhos:] = involved * of_rhos[:, None] * sums.traces
     information[rhos:, :rhos] = information[:rhos, rhos:].T
-    own = np.diag(~pattern.seen) + lost * correlation
-    information[rhos:, rhos:] = own[owner][:, owner] * sums.inner
-    leverage = np.zeros((len(information), layout.betas, layout.betas))
-    paired = of_a[..., of_beta, None] * of_b[..., None, of_beta]
-    leverage[:rhos] = (paired[1] - paired[0]) * sums.plain_gram
-    (which, rows), between = np.nonzero(owner[:, None] == of_beta), lost[of_beta][:, of_beta]
+    own = np.diag(absent) + lost * correlation
+    information[rhos:, rhos:] = own[owner[:, None], owner] * sums.inner
+    places = of_beta[:, None] * len(lost) + of_beta
+    leverage, between = np.zeros((len(information), *places.shape)), lost.take(places)
+    np.multiply(paired.reshape(rhos, lost.size).take(places, 1), -sums.plain_gram, leverage[:rhos])
+    which, rows = (owner[:, None] == of_beta).nonzero()
     leverage[rhos + which, rows] = -between[rows] * sums.plain_leverage
     return replace(
         sums,
-        lost_gram=between * sums.gram,
-        plain_lost_gram=between * sums.plain_gram,
-        lost_traces=2 * np.concatenate([sums.rows * lost[a, b], absent * sums.traces]),
-        plain_lost_traces=2 * np.concatenate([count * lost[a, b], absent * sums.plain_traces]),
-        lost_information=2 * information,
-        plain_gap_leverage=2 * leverage,
+        lost_gram=between * sums.gram / 2,
+        plain_lost_gram=between * sums.plain_gram / 2,
+        lost_traces=np.concatenate([sums.rows * of_rhos, absent[owner] * sums.traces]),
+        plain_lost_traces=np.concatenate([count * of_rhos, absent[owner] * sums.plain_traces]),
+        lost_information=information,
+        plain_gap_leverage=leverage,
     )

@@ -103,7 +103,8 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     factored = []
     for data, slot, out in zip(batch.responses, layout.slots, residuals, strict=True):
         factored.append(own := factor_response(data, slot, theta, batch.space))
-        own.root.solve(_raw_residuals(data, slot, theta, own.mean) / own.scale, out)
+        raw = _raw_residuals(data, slot, theta, own.mean)
+        own.root.solve(raw / own.scale if slot.form.variance.bases else raw, out)
     gradients = _gradients(batch, layout, factored)
     correlation, gaps = layout.correlation(theta), None
     pieces = (
@@ -121,7 +122,10 @@ def _gradients(batch: Batch, layout: Layout, factored: list[Factored]) -> Floats
         return CommonBasis(batch.responses[0].basis[:, 0], batch.basis_products, gains)
     gradients = np.empty((layout.betas, *batch.rows.shape))
     for data, slot, own in zip(batch.responses, layout.slots, factored, strict=True):
-        own.root.solve_scaled(data.basis, own.slope / own.scale, gradients[slot.beta])
+        if slot.form.link.name == "identity" and not slot.form.variance.bases:
+            own.root.solve(data.basis, gradients[slot.beta])
+        else:
+            own.root.solve_scaled(data.basis, own.slope / own.scale, gradients[slot.beta])
     return gradients
 
 
@@ -146,7 +150,8 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space
     dispersion = Dispersion(form.covariance, theta[slot.tau], added, rates)
     root = space.factor(data.matrices, data.kernels, dispersion)
     slope = mean if form.link.name == "log" else form.link.slope(eta)
-    return Factored(mean, slope, np.sqrt(variance), added, root)
+    scale = np.sqrt(variance) if form.variance.bases else variance
+    return Factored(mean, slope, scale, added, root)
 
 
 def _pieces_as_in_r(factored: list[Factored], correlation: Floats) -> list[Halves]:

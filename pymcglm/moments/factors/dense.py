@@ -103,6 +103,9 @@ class DenseSpace(Space):
         if not self._crossing_pays(sum(itertools.compress(lengths, shared)), count, blocks):
             return super().forms(halves, owners, vectors, others)
         crossed = vectors.reshape(-1, blocks) @ others.reshape(-1, blocks).T
+        if size == 1 and all(shared):
+            forms = [(part[:, 0] * crossed[owned]).reshape(-1, count) for part, owned in acting]
+            return crossed, np.concatenate(forms)
         crossed = crossed.reshape(count, size, count, size).transpose(3, 1, 0, 2)
         forms = []
         for (part, owned), is_shared in zip(acting, shared, strict=True):
@@ -169,7 +172,8 @@ class ScalarSpace(DenseSpace):
         link, tau, added, rates = dispersion
         omega, slopes = _through_link(link, *predictor(matrices, kernels, tau))
         whole = omega if added is None else omega + added
-        if not (whole.min() > 0 and whole.max() < np.inf):
+        least, most = (whole.item(),) * 2 if whole.size == 1 else (whole.min(), whole.max())
+        if not (least > 0 and most < np.inf):
             raise stacks.OutsideRegion
         root, precision = np.sqrt(whole), 1 / whole
         parts = [slopes / 2 * precision]
@@ -262,6 +266,8 @@ class DenseRoot(Root):
         return self.space.apply(stacks.transpose(self.matrix), vectors)
 
     def solve(self, vectors: Floats, out: Floats | None = None) -> Floats:
+        if self.space.size == 1:
+            return np.multiply(vectors, self.inverse[0], out=out)
         return self.space.apply(self.inverse, vectors, out)
 
     def solve_scaled(self, vectors: Floats, factors: Floats, out: Floats) -> Floats:

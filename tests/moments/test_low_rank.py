@@ -284,3 +284,17 @@ def test_on_dask(formula, monkeypatch):
         assert fit._fitted.batched.is_low_rank
         for kind in ("model", "cr2"):
             assert_allclose(fit.with_cov(kind).bse, expected.with_cov(kind).bse, 1e-6)
+
+
+def test_errors_of_variances_far_apart_are_right_or_come_with_a_warning():
+    rng = np.random.default_rng(0)
+    effects, noise = rng.normal(size=(20, 1)) + rng.normal(size=15), rng.normal(size=(20, 15))
+    data = dict(zip("ab", np.indices(noise.shape).reshape(2, -1), strict=True))
+
+    def error(spread):
+        y = (spread * effects + noise).ravel()
+        return mcglm("y ~ (1 | a) + (1 | b)", data | {"y": y}).bse["tau(identity)"]
+
+    assert_allclose(error(100), error(30), 1e-3)
+    with pytest.warns(FitWarning, match="rounding may move"):
+        error(1000)

@@ -27,6 +27,9 @@ from pymcglm.moments.solver.advice import advise
 from pymcglm.moments.solver.attempt import Control, attempt
 
 
+_FEW_DIGITS = 1e-12  # the least eigenvalue of an information with a unit diagonal
+
+
 @dataclass(frozen=True)
 class FittedModel:
     """A model at a point, with the model-based covariance of its working parameters."""
@@ -119,4 +122,25 @@ def fit_batched(
     path = [[it.distance, it.step_length, *layout.reported(it.theta)] for it in solution.path]
     if failure:
         warn(f"The fit did not converge. {failure}", ConvergenceWarning)
-    return FittedModel(batched, theta, *spread, np.array(path), failure).knowing(solution.equations)
+    fitted = FittedModel(batched, theta, *spread, np.array(path), failure)
+    if spelling and not failure:
+        _warn_of_rounding(batched, solution.equations)
+    return fitted.knowing(solution.equations)
+
+
+def _warn_of_rounding(batched: BatchedModel, equations: Equations) -> None:
+    """The information grows as 1 / variance^2, so variances far apart use up its digits."""
+    layout, information = batched.layout, equations.lambda_information
+    if not isinstance(information, np.ndarray) or batched.system.restriction:
+        return
+    for outcome, slot in zip(batched.model.outcomes, layout.slots, strict=True):
+        own = slice(slot.tau.start - layout.betas, slot.tau.stop - layout.betas)
+        if len(part := information[own, own]) > 1:
+            scale = np.sqrt(part.diagonal())
+            if np.linalg.eigvalsh(part / scale / scale[:, None])[0] < _FEW_DIGITS:
+                warn(
+                    f"The covariance of '{outcome.name}' is nearly singular, as when one variance "
+                    "is 100,000 times another. So rounding may move its taus' standard errors by "
+                    "10% or more, though not the estimates. Put a grouping that explains "
+                    "nearly everything in the formula."
+                )

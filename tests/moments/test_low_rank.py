@@ -246,7 +246,7 @@ def test_a_balanced_crossed_design_has_the_estimates_of_its_anova():
     ("formula", "structure", "cause"),
     [
         ("cbind(y, z) ~ x", RandomEffects("g") + RandomEffects("item"), "only with one response"),
-        ("y ~ x", Matern(["x", "z"]), r"Matern.* has no low rank"),
+        ("y ~ x", Matern(["x", "z"]), "it has no low rank"),
     ],
 )
 def test_a_slow_dense_fit_says_so_before_it_starts(formula, structure, cause, monkeypatch):

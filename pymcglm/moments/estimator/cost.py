@@ -66,10 +66,10 @@ def why_dense(model: BoundModel, crossed: bool) -> str:
     related = {name: pair for name, pair in reach.items() if pair[1] > 1}
     others = [name for name, (term, _) in related.items() if not isinstance(term, RandomEffects)]
     whole = [name for name, (_, size) in related.items() if size == largest]
-    named = whole[:1] or list(related)
+    named = [name for name in whole if name in others][:1] or whole[:1] or list(related)
     joins = f"{' and '.join(named)} join{'s' * (len(named) == 1)} {largest:,} rows into one block"
     if others:
-        reason = f"{others[0]} has no low rank. Use smaller groups, or random effects."
+        reason = f"{'it' if named == others[:1] else others[0]} has no low rank. Use smaller groups, or random effects."
     elif links := {own.form.covariance.name for own in model.outcomes} - {"identity"}:
         reason = f"the {min(links)} covariance link has no low rank. Leave covariance= out."
     elif crossed:

@@ -98,9 +98,16 @@ class Henderson:
 
     def explained(self, loads: sparse.csc_array) -> Floats:
         """g' (J - P) g for each column g, which is c' (I + Z J Z')^-1 c for c = Z J g."""
-        step, signs = max(_ENTRIES // loads.shape[0], 1), self.effect_signs
-        parts = (loads[:, at : at + step].toarray() for at in range(0, loads.shape[1], step))
-        return np.concatenate([signs @ (part**2 - self.forward(part) ** 2) for part in parts])
+        split, signs, first = self.crossing.split, self.effect_signs, self._triangles[0][0]
+        blocks = sparse.block_array([[sparse.diags_array(each) for each in row] for row in first])
+        solved = sparse.csc_array(blocks @ loads[:split])
+        total = signs @ loads.power(2) - signs[:split] @ solved.power(2)
+        between, step = sparse.csc_array(self._between.T), _ENTRIES // (len(self.order) + 1) + 1
+        for start in range(0, len(total), step):
+            part = slice(start, start + step)
+            left = (loads[split:, part] - between @ solved[:, part]).toarray()[self.order]
+            total[part] -= signs[split + self.order] @ _solve(self.rest, left, False) ** 2
+        return total
 
     # P is P1, the first term's by itself, plus Y P2 Y', where Y is -Y1 above the identity.
 

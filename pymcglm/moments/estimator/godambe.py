@@ -8,7 +8,7 @@ import numpy as np
 from pymcglm._arrays import Floats, block_diagonal
 from pymcglm._implicit import AnyMatrix
 from pymcglm.moments.estimator.block_sums import block_sums
-from pymcglm.moments.estimator.information import invert_information, invert_within
+from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.pair_form import PairForm
 from pymcglm.moments.estimator.subspace import WHOLE_SPACE, subspace_for
 from pymcglm.moments.estimator.system import Equations, System
@@ -68,7 +68,7 @@ def godambe(
         variability[-len(allowance) :, -len(allowance) :] += allowance
     of_lambda = variability[betas:, betas:]
     try:
-        inverse = space.inverse(invert_within(information, free))
+        inverse = space.inverse(information, free)
     except np.linalg.LinAlgError:  # only after a failed fit, which says why
         inverse = np.full_like(of_lambda, np.nan)
     if convention == "r" or np.isnan(inverse).any():

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, block_diagonal
 from pymcglm._implicit import Implicit, unit_rows
 from pymcglm.moments.estimator.information import invert_information
 
@@ -97,7 +96,7 @@ class PairForm(Implicit):
     def spans(self) -> Floats:
         """T."""
         after = len(self.core) - self._inner.stop
-        return linalg.block_diag(np.eye(self.leading), self.basis, np.eye(after))
+        return block_diagonal(np.eye(self.leading), self.basis, np.eye(after))
 
     def times(self, columns: Floats) -> Floats:
         columns = columns / self._units[:, None]
@@ -140,7 +139,7 @@ class PairForm(Implicit):
         kernel, units = self.kernel, self._units[self._rho]
         basis = np.hstack([self.basis, unit_rows(held, len(values)).T])
         stand_ins = np.diag(kernel.diagonal()[held])
-        core = linalg.block_diag(self.core[self._inner, self._inner], stand_ins)
+        core = block_diagonal(self.core[self._inner, self._inner], stand_ins)
         solved = kernel.solve(basis)
         coupling = np.eye(len(core)) + core @ (basis.T @ solved)
         values = values * units

@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, block_diagonal
 from pymcglm._implicit import AnyMatrix
 from pymcglm.design.rank import invert_triangular
 from pymcglm.moments.estimator.directions import Directions
+from pymcglm.moments.estimator.information import invert_information, invert_within
 from pymcglm.moments.estimator.pair_form import PairForm, replaced
 from pymcglm.moments.estimator.pair_information import PairInformation, mixed_information
 
@@ -29,8 +30,9 @@ class WholeSpace:
     def information(self, whole: AnyMatrix) -> Floats:
         return np.asarray(whole)
 
-    def inverse(self, whole: AnyMatrix) -> Floats:
-        return np.asarray(whole)
+    def inverse(self, whole: AnyMatrix, free: Directions) -> Floats:
+        """Of the information that is kept, in the directions that are free."""
+        return np.asarray(invert_within(whole, free))
 
     def covariance(self, kept: Floats, betas: int) -> AnyMatrix:
         return kept
@@ -66,9 +68,14 @@ class Subspace(WholeSpace):
         of_rhos = np.eye(len(mixed)) * whole.kernel.weight / self.kernel.weight
         return np.block([[of_rhos, mixed], [mixed.T, whole.own]])
 
-    def inverse(self, whole: AnyMatrix) -> Floats:
-        spans = linalg.block_diag(self.z, np.eye(len(whole) - len(self.z)))
-        return spans.T @ (whole @ spans)
+    def inverse(self, whole: PairInformation, free: Directions) -> Floats:
+        late, rows = free.split(len(self.q))
+        directions = block_diagonal(np.eye(self.q.shape[1]), np.asarray(late))
+        inverse = invert_within(self.information(whole), directions)
+        if not len(rows):
+            return inverse
+        across = inverse @ (kept := self.reduce(rows.T))
+        return inverse - across @ invert_information(kept.T @ across) @ across.T
 
     def covariance(self, kept: Floats, betas: int) -> PairForm:
         """The rest has ratio (A^-1 - Q Q'), and A^-1 is K(Sigma_b) less a term in Q's span."""

@@ -106,6 +106,12 @@ class Evaluator:
 
     def value(self, node: Node) -> Value:
         """A value with one entry for each row of the table."""
+        if (
+            isinstance(node, Name)
+            and node.name in self._held
+            and (label := deparse(node)) in self._values
+        ):
+            return self._values[label]
         try:
             with np.errstate(all="ignore"):
                 value = self._evaluate(node)

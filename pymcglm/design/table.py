@@ -116,7 +116,7 @@ def series_value(series: pd.Series, frame: pd.DataFrame, name: str) -> Value:
     if _is_plain_numbers(series):
         return series.to_numpy()
     if isinstance(held := series.array, pd.Categorical):
-        factor = factor_from_codes(held.codes, _listed(held.categories), bool(held.ordered))
+        factor = factor_from_codes(held.codes, list(held.categories), bool(held.ordered))
         contrast = _stored_contrast(frame, name)
         return factor if contrast is None else replace(factor, contrast=contrast)
     content = types.infer_dtype(series, skipna=True)
@@ -144,11 +144,6 @@ def series_value(series: pd.Series, frame: pd.DataFrame, name: str) -> Value:
     kinds = {type(value).__name__: value for value in series.dropna()}
     examples = " and ".join(f"{value!r} ({kind})" for kind, value in kinds.items())
     raise InputError(f"Column '{name}' must hold numbers or text, but holds {examples}.")
-
-
-def _listed(levels: pd.Index) -> list[Any]:
-    """Text is slow to iterate over, and a float32 must not be widened."""
-    return levels.tolist() if isinstance(levels.dtype, pd.StringDtype) else list(levels)
 
 
 def _stored_contrast(frame: pd.DataFrame, name: str) -> Any:

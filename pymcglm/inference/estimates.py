@@ -19,6 +19,7 @@ from pymcglm.design.rank import invert_triangular
 from pymcglm.design.syntax import Node
 from pymcglm.inference.parameters import Parameter
 
+_TEXT = pd.Index([""]).dtype  # given, it spares pandas the inference
 _VANISHING = 1e-10  # as a share of the model-based variance
 
 
@@ -127,7 +128,7 @@ class Estimates:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index([parameter.name for parameter in self.parameters])
+        return pd.Index([parameter.name for parameter in self.parameters], dtype=_TEXT)
 
     @cached_property
     def _is_rho(self) -> Bools:

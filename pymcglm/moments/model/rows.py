@@ -59,8 +59,12 @@ def _needs(parsed: list[Parsed], evaluator: Evaluator, weights: Any) -> Needs:
     needs = [node for each in parsed for node in each.needs(evaluator)]
     predictors = [each.predictor for each in parsed]
     terms = [tuple(own.variables[v] for v in term) for own in predictors for term in own.terms]
-    weight_node = None if weights is None else row_values(weights, "weights", evaluator)
+    weight_node = _weight_node(weights, evaluator)
     return needs + ([] if weight_node is None else [weight_node]), terms, weight_node
+
+
+def _weight_node(weights: Any, evaluator: Evaluator) -> Node | None:
+    return None if weights is None else row_values(weights, "weights", evaluator)
 
 
 @functools.lru_cache(maxsize=256)  # a fit reads each formula several times
@@ -95,7 +99,7 @@ class Selection(NamedTuple):
 def select_rows(statement: StatedModel, evaluator: Evaluator) -> Selection:
     parsed = [each for own in statement.responses for each in parse_response(own, evaluator)]
     shared = [n for p in parsed for n in (*p.predictor.variables, *p.structure._needs(evaluator))]
-    weights = _needs(parsed, evaluator, statement.weights)[2]
+    weights = _weight_node(statement.weights, evaluator)
     observed = np.array([evaluator.complete(each.own_needs()) for each in parsed])
     usable = evaluator.complete(dict.fromkeys(shared + ([] if weights is None else [weights])))
     counts = observed.sum(axis=0)

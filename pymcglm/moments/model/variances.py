@@ -40,10 +40,11 @@ class Variance:
 
     def product(self, mean: Floats, powers: Floats) -> Floats:
         """V, before it is divided by the trials."""
-        product = np.ones_like(mean)
-        for base, power in zip(self.bases, powers, strict=True):
-            product *= base.value(mean) if power == 1 else base.value(mean) ** power
-        return product
+        product = None
+        for base, power in zip(self.bases, powers.tolist(), strict=True):
+            own = base.value(mean) ** power
+            product = own if product is None else product * own
+        return np.ones(mean.shape) if product is None else product
 
     def log_slope(self, mean: Floats, powers: Floats) -> Floats:
         """d log(V) / d mu."""

@@ -85,8 +85,9 @@ def _most_changed(
     system: System, start: Equations, end: Equations, grown: bool
 ) -> tuple[Floats, Floats] | None:
     """A move of one standard error where the information grew, or shrank, most; and its normal."""
-    layout = system.layout
-    free = system.free(end.theta, powers=False)
+    if start is end:
+        return None
+    layout, free = system.layout, system.free(end.theta, powers=False)
     before, after = start.lambda_information, end.lambda_information
     if not free.size or (grown and (_diagonal(after, free) < 100 * _diagonal(before, free)).all()):
         return None

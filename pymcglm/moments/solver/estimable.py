@@ -9,6 +9,7 @@ from pymcglm._errors import InputError, listing
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.estimating_functions import bias_correction
 from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.parameters import Slot
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.structures.kernels import kernel_terms
@@ -42,9 +43,19 @@ def check_rows_vary(system: System, r: int, model: BoundModel) -> None:
     )
 
 
+def _only_scales(slot: Slot) -> bool:
+    """A lone tau multiplies the whole covariance, so the mean takes only p / N of its variation."""
+    form = slot.form
+    return (
+        len(slot.scales) == 1 and form.variance.added_power is None and form.covariance.degree != 0
+    )
+
+
 def check_identified(system: System, start: Equations, parameters: Sequence[Parameter]) -> None:
     """Refuse a tau whose variation the mean absorbs whole: any value of it fits equally well."""
     layout, sums = system.layout, start.sums
+    if all(map(_only_scales, layout.slots)):
+        return
     if system.crossed:
         system = replace(system, crossed=False)
         sums = system.sums(start.theta)

@@ -68,3 +68,14 @@ class Leverage(Postponed):
         weights = (self.halves * gains[self.owner])[:, None] * gains
         arrangement = np.arange(len(weights) * len(gains)).reshape(len(weights), -1)
         return self.common.on_betas(weights.reshape(arrangement.size, -1), arrangement)
+
+    def against(self, bread: Floats, precision: Floats) -> Floats:
+        """sum_s P_ts tr(bread_st (F Dw_t)' Dw_s), through each row's leverage on each response."""
+        common, responses = self.common, len(precision)
+        (t, s, _), (i, j, _) = _pairs(responses), _pairs(len(common.basis))
+        blocks = bread.reshape(responses, -1, responses, len(common.basis))[t, :, s]
+        rows = (blocks[:, i, j] + blocks[:, j, i] * (i != j)) @ common.products
+        rows *= pair_products(common.gains)
+        each = np.arange(responses)[:, None]
+        leverages = (((each == t) | (each == s)) * precision[t, s]) @ rows
+        return np.vecdot(self.halves, leverages[self.owner])

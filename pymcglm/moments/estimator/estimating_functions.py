@@ -7,6 +7,7 @@ it is 1 and there are no rhos, which spares a small fit much of its time.
 import numpy as np
 
 from pymcglm._arrays import Floats
+from pymcglm.moments.estimator.common_basis import Leverage
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.sums import Sums
 from pymcglm.moments.estimator.whitening import Pieces
@@ -39,11 +40,14 @@ def bias_correction(
         return 2 * (sums.plain_leverage.reshape(-1, bread.size) @ bread.ravel()) + of_gaps
     membership = layout.beta_membership
     leverage = membership.T @ (bread * sums.plain_gram) @ membership
-    which, rows = (pieces.target[:, None] == layout.beta_owner).nonzero()
-    by_response = (sums.plain_leverage * bread[rows]) @ membership
-    of_rows = np.vecdot(by_response, precision[pieces.owner[which]])
+    if isinstance(sums.held_leverage, Leverage):
+        of_pieces = sums.held_leverage.against(bread, precision)
+    else:
+        which, rows = (pieces.target[:, None] == layout.beta_owner).nonzero()
+        by_response = (sums.plain_leverage * bread[rows]) @ membership
+        of_pieces = np.bincount(which, np.vecdot(by_response, precision[pieces.owner[which]]))
     of_pairs = (precision @ leverage @ precision)[layout.pairs]
-    return 2 * np.concatenate([of_pairs, pieces.gather @ np.bincount(which, of_rows)]) + of_gaps
+    return 2 * np.concatenate([of_pairs, pieces.gather @ of_pieces]) + of_gaps
 
 
 def deviance(sums: Sums, correlation: Floats, precision: Floats) -> float:

@@ -1,7 +1,9 @@
 """Fits equal exact results and other estimators, and ignore what they should."""
 
+import gc
 import pickle
 import sys
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -308,3 +310,12 @@ def test_noise_across_zero_does_not_lead_the_inverse_link_to_another_root(functi
         best, _ = curve_fit(lambda x, a, b: 1 / (a + b * x), x, y, [0.5, 2], ftol=1e-14)
         fit = function("y ~ x", {"y": y, "x": x}, link="inverse")
         assert_allclose(fit.params[:2], best, rtol=1e-4)
+
+
+def test_a_fit_that_is_dropped_frees_its_rows_without_the_collector(trial):
+    gc.disable()
+    try:
+        outcome = weakref.ref(mcglm("level ~ x", trial)._fitted.batched.model.outcomes[0])
+        assert outcome() is None
+    finally:
+        gc.enable()

@@ -49,7 +49,7 @@ class BoundModel:
         """How many of these groups of rows have an observed value."""
         if (cells := self.missing()) is None:
             return len(split.sizes)
-        return len(np.unique(split.block[~cells.all(axis=0)]))
+        return int(np.count_nonzero(np.bincount(split.block[~cells.all(axis=0)])))
 
     def with_same_gaps(self, values: Floats) -> Floats:
         return values if (cells := self.missing()) is None else np.where(cells, np.nan, values)

@@ -55,11 +55,15 @@ class BoundResponse:
     def observed(self) -> Bools:
         return ~np.isnan(self.values)
 
-    @cached_property
+    @property
     def on_observed(self) -> "BoundResponse":
         """Its mean's model without the missing cells. The basis is orthonormal on these rows."""
+        return self._without_gaps or self
+
+    @cached_property
+    def _without_gaps(self) -> "BoundResponse | None":
         if (seen := self.observed).all():
-            return self
+            return None  # to keep self would make a cycle, which outlives the fit
         trials = None if self.trials is None else self.trials[seen]
         return replace(self, values=self.values[seen], trials=trials, mean=self.mean.take(seen))
 

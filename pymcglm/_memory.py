@@ -1,6 +1,6 @@
 """Refuse work that would not fit in memory, before any of it is allocated."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pymcglm._errors import InputError
@@ -44,9 +44,12 @@ def _room_in_cgroups() -> Iterator[float]:
                 yield float(max(int(limit) - used, 0))
 
 
-def check_memory(needed: float, what: str, advice: str = "Use smaller groups.") -> None:
+def check_memory(
+    needed: float, what: str, advice: str | Callable[[], str] = "Use smaller groups."
+) -> None:
+    """Advice that takes work to find is given as a function."""
     if needed > _ALWAYS_FITS and needed > (available := available_bytes()):
         raise InputError(
             f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory, and "
-            f"{available / 1e9:,.1f} GB is available. {advice}"
+            f"{available / 1e9:,.1f} GB is available. {advice() if callable(advice) else advice}"
         )

@@ -99,7 +99,7 @@ def test_misspelt_keywords_of_terms():
 def test_a_block_too_large_for_memory_is_refused_before_it_is_built(structure):
     row = np.arange(300_000)
     data = {"y": np.sqrt(row), "z": np.sin(row), "a": row // 500, "b": row % 501}
-    with pytest.raises(InputError, match=r"300,000 rows, is too large.*GB"):
+    with pytest.raises(InputError, match=r"300,000 rows, is too large.*GB.*\) joins? 300,000 rows"):
         mcglm("cbind(y, z) ~ 1", data, structure=Identity() + structure)
 
 

@@ -11,6 +11,7 @@ from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus, shared
 from pymcglm.moments.estimator.common_basis import pair_products
+from pymcglm.moments.estimator.cost import why_dense
 from pymcglm.moments.factors.dense import DenseSpace, ExchangeableSpace, ScalarSpace
 from pymcglm.moments.factors.occasions import OccasionMatrices, OccasionSpace, Tables
 from pymcglm.moments.model.bound import BoundModel
@@ -25,9 +26,7 @@ _ROWS_PER_BATCH = 16_384
 _ENTRIES_PER_BATCH = 131_072
 _GAP_ENTRIES_PER_BATCH = 400_000
 _PATTERN_ENTRIES_PER_BATCH = 2_000_000  # the solver forms none of them
-_COMMON_PATTERN = (
-    200  # blocks and their rows, from which blocks with the same missing cells get their own batch
-)
+_COMMON_PATTERN = 200  # blocks plus rows, from which one pattern of gaps gets its own batch
 _COMMON_OCCASIONS = 100  # blocks, from which those with the same occasions do
 BY_OCCASIONS_FROM = 28  # taus, below which their dense matrices are as fast
 COMMON_BASIS_FROM, _PRODUCTS = 20_000, 8_000_000  # rows times pairs of coefficients
@@ -65,7 +64,7 @@ def make_batches(
     if missing is not None:
         plans = [own for plan in plans for own in _by_gaps(plan, missing, _gap_width(outcomes))]
         _check_gaps(plans, missing, outcomes)
-    _check_size(plans, outcomes, crossed)
+    _check_size(plans, model, crossed)
     built: dict[int, tuple[list[Floats], Floats]] = {}
     kernels: dict[int, list[list[Kernel]]] = {}
     for r, outcome in enumerate(outcomes):
@@ -105,7 +104,7 @@ def _by_occasions(
 ) -> tuple[list[Batch], list[Floats]]:
     sets = block_sets(model.blocks, [Diagonal(form.occasions + 1.0)], _COMMON_OCCASIONS)
     plans = [_plan(each, shares_all, False) for each in sets]
-    _check_size(plans, model.outcomes, False)
+    _check_size(plans, model, False)
     if transforms is None:
         present = np.zeros((len(form.numbers), len(model.blocks.sizes)))
         present[form.occasions, model.blocks.block] = 1
@@ -181,7 +180,8 @@ def _plan(blocks: BlockSet, shares_all: bool, exchangeable: bool) -> _Plan:
     return _Plan(blocks, [np.ascontiguousarray(piece) for piece in pieces], space)
 
 
-def _check_size(plans: Sequence[_Plan], outcomes: Sequence[BoundResponse], crossed: bool) -> None:
+def _check_size(plans: Sequence[_Plan], model: BoundModel, crossed: bool) -> None:
+    outcomes = model.outcomes
     taus = sum(len(outcome.components) for outcome in outcomes)
     sizes = [len(plan.space.multiplicity) for plan in plans]
     copies = [1 if plan.blocks.equal else plan.blocks.rows.shape[1] for plan in plans]
@@ -190,8 +190,7 @@ def _check_size(plans: Sequence[_Plan], outcomes: Sequence[BoundResponse], cross
     check_memory(
         8 * (2 * taus * np.dot(np.square(sizes, dtype=float), copies) + working),
         f"The model, whose largest block of correlated rows has {max(sizes):,} rows,",
-        "Crossed or overlapping groups join into one block: use smaller groups, nest them, or "
-        "move a grouping into the formula.",
+        lambda: why_dense(model, crossed),
     )
 
 

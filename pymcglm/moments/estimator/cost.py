@@ -66,6 +66,8 @@ def why_dense(model: BoundModel, crossed: bool) -> str:
     related = {name: pair for name, pair in reach.items() if pair[1] > 1}
     others = [name for name, (term, _) in related.items() if not isinstance(term, RandomEffects)]
     whole = [name for name, (_, size) in related.items() if size == largest]
+    if not related:
+        return "Use fewer terms in the structure, or fewer rows."
     named = [name for name in whole if name in others][:1] or whole[:1] or list(related)
     joins = f"{' and '.join(named)} join{'s' * (len(named) == 1)} {largest:,} rows into one block"
     if others:

@@ -41,7 +41,7 @@ class Factored:
 
     @property
     def dense(self) -> DenseRoot:
-        """For work on a block's entries, which runs on `BatchedModel.dense_system`."""
+        """For work on a block's entries, which runs on `BatchedModel.dense`."""
         assert isinstance(self.root, DenseRoot)
         return self.root
 

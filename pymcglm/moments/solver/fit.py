@@ -26,7 +26,6 @@ from pymcglm.moments.model.census import Census
 from pymcglm.moments.solver.advice import advise
 from pymcglm.moments.solver.attempt import Control, attempt
 
-
 _FEW_DIGITS = 1e-12  # the least eigenvalue of an information with a unit diagonal
 
 

@@ -94,12 +94,16 @@ def test_misspelt_keywords_of_terms():
 
 
 @pytest.mark.parametrize(
-    "structure", [RandomEffects("a") + RandomEffects("b"), pm.InverseDistance(None, "y")], ids=repr
+    ("structure", "message"),
+    [
+        (RandomEffects("a") + RandomEffects("b"), r"too large.*GB.*'b'\) join 300,000 rows"),
+        (pm.InverseDistance(None, "y"), r"InverseDistance.*300,000 rows, is too large.*GB"),
+    ],
 )
-def test_a_block_too_large_for_memory_is_refused_before_it_is_built(structure):
+def test_a_block_too_large_for_memory_is_refused_before_it_is_built(structure, message):
     row = np.arange(300_000)
     data = {"y": np.sqrt(row), "z": np.sin(row), "a": row // 500, "b": row % 501}
-    with pytest.raises(InputError, match=r"300,000 rows, is too large.*GB.*\) joins? 300,000 rows"):
+    with pytest.raises(InputError, match=message):
         mcglm("cbind(y, z) ~ 1", data, structure=Identity() + structure)
 
 

@@ -71,7 +71,8 @@ def why_dense(model: BoundModel, crossed: bool) -> str:
     named = [name for name in whole if name in others][:1] or whole[:1] or list(related)
     joins = f"{' and '.join(named)} join{'s' * (len(named) == 1)} {largest:,} rows into one block"
     if others:
-        reason = f"{'it' if named == others[:1] else others[0]} has no low rank. Use smaller groups, or random effects."
+        which = "it" if named == others[:1] else others[0]
+        reason = f"{which} has no low rank. Use smaller groups, or random effects."
     elif links := {own.form.covariance.name for own in model.outcomes} - {"identity"}:
         reason = f"the {min(links)} covariance link has no low rank. Leave covariance= out."
     elif crossed:

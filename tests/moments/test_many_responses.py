@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import pymcglm as pm
 from pymcglm.moments.estimator import parameters
 from pymcglm.moments.estimator.pair_form import PairForm
+from pymcglm.moments.fitted import robust
 from pymcglm.moments.fitted.criteria import criteria
 
 GROUPED = pm.Identity() + pm.RandomEffects("g")
@@ -107,14 +108,33 @@ def test_seventy_responses_are_tested_in_little_memory_or_refused():
     result = fit(counts(210, 70))
     whole = 8 * len(result.params) ** 2
     tracemalloc.start()
-    result.summary(), result.manova(), result.correlation_test()
+    result.summary(), result.manova(), result.correlation_test(), result.with_cov("cr3").manova()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < whole
     for slow in (
         result.lr_conf_int,
+        lambda: result.with_cov("kr"),
         lambda: result.correlation_test(test="lr"),
         lambda: result.anova_dispersion(test="lr"),
     ):
-        with pytest.raises(pm.InputError, match="With 70 responses, this would take too long"):
+        with pytest.raises(pm.InputError, match=r"With 70 responses, .* would take too long"):
             slow()
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}])
+def test_the_df_of_cr2_are_the_same_a_few_contrasts_at_a_time(options, monkeypatch):
+    result = fit(counts(150, 5), **options).with_cov("cr2")
+    expected = result.manova().frame
+    monkeypatch.setattr(robust, "_ENTRIES_AT_ONCE", 5_000)
+    pd.testing.assert_frame_equal(result.manova().frame, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("_MOST_PAIRED", "CR2 for 23 of 92 coefficients"), ("_MOST_CR2_WORK", "69 clusters")],
+)
+def test_cr2_that_would_take_too_long_is_refused(limit, message, monkeypatch):
+    monkeypatch.setattr(robust, limit, 1_000)
+    with pytest.raises(pm.InputError, match=f"{message}.*cr3"):
+        fit(counts(69, 23)).with_cov("cr2").manova()

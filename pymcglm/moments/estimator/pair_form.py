@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pymcglm._arrays import Floats, Ints, block_diagonal
-from pymcglm._implicit import Implicit, unit_rows
+from pymcglm._implicit import AnyMatrix, Implicit, unit_rows
 from pymcglm.moments.estimator.information import invert_information
 
 _ENTRIES_AT_ONCE = 250_000
@@ -129,10 +129,6 @@ class PairForm(Implicit):
         whole = replaced(self.core.diagonal(), self._inner, self.kernel.diagonal() + low)
         return whole / self._units**2
 
-    def __truediv__(self, outer: Floats) -> "PairForm":
-        """A change of units: `outer` must be np.outer(units, units)."""
-        return replace(self, units=self.units * np.sqrt(outer.diagonal()))
-
     def solve_rhos(self, values: Floats, held: Ints) -> tuple[Floats, Floats]:
         """Solve with the rhos' block; and those of its eigenvalues, relative to the kernel, that
         may not be 1. The `held` rhos have no variance, and no value."""
@@ -146,6 +142,12 @@ class PairForm(Implicit):
         weights = np.linalg.solve(coupling, core @ (values @ solved))
         solution = kernel.solve(values[:, None])[:, 0] - solved @ weights
         return solution * units, np.linalg.eigvals(coupling).real
+
+
+def in_units(covariance: AnyMatrix, units: Floats) -> AnyMatrix:
+    if isinstance(covariance, PairForm):
+        return replace(covariance, units=covariance.units * units)
+    return covariance / np.outer(units, units)
 
 
 def replaced(whole: Floats, part: slice, new: Floats) -> Floats:

@@ -13,6 +13,7 @@ from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.batched import BatchedModel, Shards, Whole
 from pymcglm.moments.estimator.godambe import with_regression_block
 from pymcglm.moments.estimator.information import invert_information
+from pymcglm.moments.estimator.pair_form import in_units
 from pymcglm.moments.estimator.whitening import Whitened
 from pymcglm.moments.fitted.error_df import error_df
 from pymcglm.moments.fitted.kenward_roger import (
@@ -114,7 +115,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         parameters=batched.parameters,
         values=np.where(np.isnan(fixed), layout.reported(fitted.theta), fixed),
         jacobian=layout.jacobian(fitted.theta) * units * np.isnan(fixed)[:, None],
-        covariance=covariance / np.outer(units, units),
+        covariance=in_units(covariance, units),
         covariance_label=label,
         reference=reference,
         means=means,
@@ -125,7 +126,7 @@ def make_estimates(fitted: FittedModel, choice: CovarianceChoice) -> Estimates:
         given=census.given,
         warnings=fitted.warnings,
         exact_f=not choice.robust and why_not_linear_model(batched) is None,
-        model_based=fitted.covariance / np.outer(units, units) if choice.robust else None,
+        model_based=in_units(fitted.covariance, units) if choice.robust else None,
         caution=None if fitted.failure else caution,
         recall=fitted.recall,
     )

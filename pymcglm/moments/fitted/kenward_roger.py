@@ -24,6 +24,7 @@ from pymcglm.moments.solver.fit import FittedModel
 
 _Lost = tuple[Floats, Floats]  # the Y_i', and (G' Dw)'
 
+_MOST_WORK = 4e11  # (covariance parameters x coefficients)^2, which is a minute or so
 _KNOWN = 1e-6  # a variance with so small a relative error rests on fixed parameters alone
 
 
@@ -190,10 +191,17 @@ class _RowSums:
         self.mixing = _mixing(self.layout, self.layout.correlation(fitted.theta))
         (count, arrays, _), betas = self.mixing.shape, self.layout.betas
         rows = max(batch.rows.size for batch in fitted.batched.system.batches)
+        advice = "Use test='chisq' with the model-based covariance, or with_cov('cr3')."
+        if self.layout.has_many_rhos and float(count * betas) ** 2 > _MOST_WORK:
+            raise InputError(
+                f"With {len(self.layout.slots)} responses, Kenward and Roger's method would take "
+                f"too long: it pairs each of {count:,} covariance parameters with every other. "
+                + advice
+            )
         check_memory(
             8.0 * betas * (3 * arrays * rows + 6 * max(count, arrays) * betas),
             "Kenward and Roger's method",
-            "Use test='chisq' with the model-based covariance, or with_cov('cr3').",
+            advice,
         )
 
     def information(self, power: int) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batched import Shards
-from pymcglm.moments.estimator.sums import Additive
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 from pymcglm.moments.fitted import rowwise
 from pymcglm.moments.fitted.subspace import Metric, settled_answers
@@ -21,8 +21,11 @@ from pymcglm.structures.blocks import Partition, blocks_by_size, from_labels
 from pymcglm.structures.matrices import Sparse
 
 _ENTRIES_AT_ONCE = 2_000_000
-PROJECTED_FROM = 300  # values in a cluster, from which CR2 forms no matrix of its size
 _NO_RESIDUAL = 1e-10  # 1 - leverage below this: the fit passes through that direction
+PROJECTED_FROM = 300  # values in a cluster, from which CR2 forms no matrix of its size
+# Each of these is a minute or so.
+_MOST_CR2_WORK = 2e10  # clusters x coefficients^3
+_MOST_PAIRED = 30_000  # contrasts x coefficients
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class Forms:
     shared: Floats  # (G, k, p)
     middle: Floats  # (k, k)
 
-    def spread(self, rows: Floats) -> "_Spread":
-        """The sums over pairs of clusters run through Gram matrices, so nothing is G x G."""
+    def within(self, rows: Floats) -> float:
+        """What each cluster, paired with itself, adds to `_between`."""
 
         def squares(stack: Floats) -> float:
             part = rows @ stack @ rows.T
@@ -47,9 +50,7 @@ class Forms:
                 np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
             )
 
-        shared = self.shared @ rows.T
-        paired = np.tensordot(self.middle, np.tensordot(shared, shared, (0, 0)), 1)
-        return _Spread(paired, squares(self.diagonal) - squares(self.low))
+        return squares(self.diagonal) - squares(self.low)
 
 
 def _joined(parts: Sequence[Forms]) -> Forms:
@@ -70,12 +71,6 @@ def _joined(parts: Sequence[Forms]) -> Forms:
         triangle([each.shared for each in parts]),
         parts[0].middle,
     )
-
-
-@dataclass(frozen=True)
-class _Spread(Additive):
-    paired: Floats
-    within: float
 
 
 @dataclass(frozen=True)
@@ -104,15 +99,36 @@ class Sandwich:
 def hotelling_df(sandwiches: Shards, rows: Floats) -> tuple[float, float]:
     """The df and scale of Pustejovsky and Tipton's test; Satterthwaite's for one contrast."""
     count = len(rows)
+    if rows.size > _MOST_PAIRED:
+        raise InputError(
+            f"The df of CR2 for {count:,} of {rows.shape[1]:,} coefficients at once would take "
+            "too long. Test fewer at once, or use with_cov('cr3')."
+        )
     sizes, axes = np.linalg.eigh(rows @ sandwiches.sum(lambda each: each.forms.expected) @ rows.T)
     if sizes.min() <= 1e-12 * sizes.max():
         return np.nan, np.nan
     unit_rows = (axes / np.sqrt(sizes)).T @ rows
-    spread = sandwiches.sum(lambda each: each.forms.spread(unit_rows))
-    paired = spread.paired
-    between = np.einsum("asbt,bsat->", paired, paired) + np.einsum("asbt,btas->", paired, paired)
-    wishart_df = count * (count + 1) / (between + spread.within)
+    within = sandwiches.sum(lambda each: each.forms.within(unit_rows))
+    wishart_df = count * (count + 1) / (within + _between(sandwiches, unit_rows))
     return float(wishart_df - count + 1), float((wishart_df - count + 1) / wishart_df)
+
+
+def _between(sandwiches: Shards, rows: Floats) -> float:
+    """The sum over pairs of clusters. It runs through Gram matrices, so nothing is G x G, and
+    takes a few contrasts at a time, as the whole has (coefficients x contrasts)^2 entries."""
+
+    def grams(some: Ints, each: Sandwich) -> Floats:
+        assert each.forms is not None
+        plain = each.forms.shared @ rows.T
+        mixed = each.forms.middle @ plain
+        sides = (mixed[:, :, some], plain), (plain[:, :, some], mixed)
+        return np.array([np.tensordot(left, right, (0, 0)) for left, right in sides])
+
+    count, total = len(rows), 0.0
+    for some in np.array_split(np.arange(count), min(rows.size**2 // _ENTRIES_AT_ONCE + 1, count)):
+        paired, turned = sandwiches.sum(partial(grams, some))
+        total += np.einsum("asbt,bsat->", paired, paired) + np.vdot(paired, turned)
+    return float(total)
 
 
 @dataclass(frozen=True)
@@ -135,19 +151,26 @@ def sandwich(
         return _cr2(fitted, split, bread, units)
     covariance = np.zeros_like(bread)
     for part in _clusters(fitted, split, square=False):
-        weighted = part.weighted.mT
-        scores = weighted @ part.residuals
-        if kind == "cr3":
-            kept = np.eye(len(bread)) - weighted @ part.gradients @ bread
-            if np.abs(np.linalg.eigvals(kept)).min() < _NO_RESIDUAL:
-                raise InputError(
-                    "CR3 is undefined, because one cluster alone determines a coefficient. Use "
-                    "'cr2', or remove that term from the formula."
-                )
-            scores = np.linalg.solve(kept, scores)
+        scores = _cr3_scores(part, bread) if kind == "cr3" else part.weighted.mT @ part.residuals
         influence = scores[:, :, 0] @ bread
         covariance += influence.T @ influence
     return Sandwich(covariance, fitted.batched.model.count_informative(split), None)
+
+
+def _cr3_scores(part: _Clusters, bread: Floats) -> Floats:
+    """(I - X' W X B)^-1 X' W r, solved on the shorter side of X."""
+    weighted, reach = part.weighted.mT, part.gradients @ bread
+    short = reach.shape[1] < len(bread)
+    hat = reach @ weighted if short else weighted @ reach
+    kept = np.eye(hat.shape[1]) - hat
+    if np.abs(np.linalg.eigvals(kept)).min() < _NO_RESIDUAL:
+        raise InputError(
+            "CR3 is undefined, because one cluster alone determines a coefficient. Use "
+            "'cr2', or remove that term from the formula."
+        )
+    if short:
+        return weighted @ np.linalg.solve(kept, part.residuals)
+    return np.linalg.solve(kept, weighted @ part.residuals)
 
 
 def _clusters(fitted: FittedModel, split: Partition, square: bool) -> Iterator[_Clusters]:
@@ -197,6 +220,12 @@ def _cr2(fitted: FittedModel, split: Partition, bread: Floats, units: Floats) ->
         f"CR2, with {len(split.sizes):,} clusters of up to {split.sizes.max():,} rows,",
         "Use 'cr3', which needs no matrix of a cluster's size.",
     )
+    if layout.has_many_rhos and len(split.sizes) * float(layout.betas) ** 3 > _MOST_CR2_WORK:
+        raise InputError(
+            f"With {len(layout.slots)} responses, CR2 would take too long: each of its "
+            f"{len(split.sizes):,} clusters needs a matrix over {layout.betas:,} coefficients. "
+            "Use 'cr3'."
+        )
     model_based = fitted.covariance[: layout.betas, : layout.betas]
 
     def adjusted(x: Floats, with_weights: Floats, metric: Floats, present: Floats) -> Floats:

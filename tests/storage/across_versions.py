@@ -49,6 +49,14 @@ def odd_data():
     )
 
 
+def wide_fit():
+    """Enough responses to be stored without its covariance."""
+    rng = np.random.default_rng(3)
+    wide = pd.DataFrame(rng.poisson(8, (60, 23))).add_prefix("y")
+    formula, wide["a"] = f"cbind({', '.join(wide)}) ~ a", list("pqr") * 20
+    return pm.mcglm(formula, wide, link="log", variance="tweedie")
+
+
 def fits():
     data = odd_data()
     yield from format1._fits(data)
@@ -64,23 +72,24 @@ def fits():
     yield "visits", pm.mcglm("y ~ x + csh(t | id)", data)
     yield "family", pm.mcglm("count ~ a", data, family="poisson", fixed={"tau11": 1})
     yield "empty_cell", pm.mcglm("y ~ a * flag", data[data["flag"] | (data["a"] != "Drug")])
+    yield "wide", wide_fit()
     lazy = dd.from_pandas(data[["y", "z", "x", "a", "id"]], 3)
     grouped = pm.Identity() + pm.RandomEffects("id")
     yield "dask", pm.mcglm("cbind(y, z) ~ poly(x, 2) + a", lazy, structure=grouped).with_cov("cr2")
 
 
 def readings(name, fit):
-    if name != "dask":
+    if name not in ("dask", "wide"):
         return format1.readings(fit)
     tables = fit.manova().frame, fit.pairwise("a").frame, fit.tidy()
     numbers = np.concatenate([table.select_dtypes("number").to_numpy().ravel() for table in tables])
     return {"text": " ".join(fit.params.index), "numbers": numbers.tolist()}
 
 
-def write(folder):
+def write(folder, named_fits):
     folder.mkdir()
     expected = {}
-    for name, fit in fits():
+    for name, fit in named_fits:
         fit.save(folder / f"{name}.mcglm")
         expected[name] = readings(name, fit)
         if name in ("day", "two", "type2"):
@@ -106,6 +115,6 @@ def check(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pm.FitWarning)
     if sys.argv[1] == "write":
-        write(Path(sys.argv[2]))
+        write(Path(sys.argv[2]), fits())
     else:
         print(f"{check(Path(sys.argv[2]))} saved fits open under pandas {pd.__version__}.")

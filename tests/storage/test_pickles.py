@@ -55,6 +55,11 @@ def test_format_2_opens_as_it_was():
     assert across_versions.check(zipfile.Path(FIXTURES / "format2.zip")) == 12
 
 
+@pytest.mark.filterwarnings("ignore::pymcglm.FitWarning")
+def test_format_3_opens_as_it_was():
+    assert across_versions.check(zipfile.Path(FIXTURES / "format3.zip")) == 1
+
+
 def test_an_old_fit_reads_a_new_group_by_todays_rules():
     with pytest.raises(InputError, match="cannot hold"):
         pickle.loads(PICKLES["identity"]).with_cov("robust", "school + room")

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import spatial
+import scipy  # which loads `spatial` only when it is used
 
 from pymcglm._arrays import Floats, Ints
 from pymcglm._errors import InputError
@@ -135,7 +135,7 @@ class Matern(Structure):
             raise no_pairs(self)
         # An axis on which the groups lie far apart keeps each site's neighbours within its group.
         sites = np.unique(np.column_stack([3 * far * groups, *places]), axis=0)
-        nearest = np.asarray(spatial.KDTree(sites).query(sites, [2])[0])
+        nearest = np.asarray(scipy.spatial.KDTree(sites).query(sites, [2])[0])
         near = float(np.median(nearest[nearest <= 2 * far]))
         correlation = MaternCorrelation(float(self.smoothness), near, far)
         shapes = [("matern range", "matern", "range")]

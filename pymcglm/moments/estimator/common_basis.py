@@ -12,6 +12,22 @@ import numpy as np
 from pymcglm._arrays import Floats, Ints
 from pymcglm.moments.factors.postponed import Postponed
 
+_WORK_AT_ONCE = 600_000  # multiplications: BLAS does so few in the cache, without repacking
+_FEWEST_ROWS = 500
+
+
+def _spans(rows: int, work: int) -> list[slice]:
+    """Of the rows, for a product that takes `work` multiplications for each."""
+    step = _WORK_AT_ONCE // work
+    step = step if step >= _FEWEST_ROWS else rows
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def _inner(first: Floats, second: Floats) -> Floats:
+    """first @ second'."""
+    spans = _spans(first.shape[1], len(first) * len(second))
+    return functools.reduce(np.add, (first[:, span] @ second[:, span].T for span in spans))
+
 
 @functools.lru_cache(32)
 def _pairs(count: int) -> tuple[Ints, Ints, Ints]:
@@ -35,22 +51,26 @@ class CommonBasis:
     products: Floats  # its `pair_products`
     gains: Floats  # g, (R, B)
 
+    @functools.cached_property
+    def gain_products(self) -> Floats:
+        return pair_products(self.gains)
+
     def gradients(self) -> Floats:
         return (self.gains[:, None] * self.basis).reshape(-1, 1, self.basis.shape[1])
 
     def cross(self, residuals: Floats) -> Floats:
         """Dw' e_s."""
         gained = (self.gains[:, None] * residuals).reshape(-1, residuals.shape[1])
-        sums = (gained @ self.basis.T).reshape(len(self.gains), len(residuals), -1)
+        sums = _inner(gained, self.basis).reshape(len(self.gains), len(residuals), -1)
         return sums.mT.reshape(-1, len(residuals))
 
     def gram(self, weights: Floats | None) -> Floats:
-        own = pair_products(self.gains)
+        own = self.gain_products
         return self.on_betas(own if weights is None else own * weights, _pairs(len(self.gains))[2])
 
     def on_betas(self, weights: Floats, arrangement: Ints) -> Floats:
         """X' diag(w) X for each row w of the weights, as the blocks of one matrix."""
-        size, sums = len(self.basis), weights @ self.products.T
+        size, sums = len(self.basis), _inner(weights, self.products)
         blocks = sums[arrangement[:, None, :, None], _pairs(size)[2][:, None]]
         return blocks.reshape(len(arrangement) * size, -1)
 
@@ -74,8 +94,11 @@ class Leverage(Postponed):
         common, responses = self.common, len(precision)
         (t, s, _), (i, j, _) = _pairs(responses), _pairs(len(common.basis))
         blocks = bread.reshape(responses, -1, responses, len(common.basis))[t, :, s]
-        rows = (blocks[:, i, j] + blocks[:, j, i] * (i != j)) @ common.products
-        rows *= pair_products(common.gains)
-        each = np.arange(responses)[:, None]
-        leverages = (((each == t) | (each == s)) * precision[t, s]) @ rows
+        paired, each = blocks[:, i, j] + blocks[:, j, i] * (i != j), np.arange(responses)[:, None]
+        mixing = ((each == t) | (each == s)) * precision[t, s]
+        leverages, gains = np.empty(common.gains.shape), common.gain_products
+        for span in _spans(gains.shape[1], paired.size):
+            rows = paired @ common.products[:, span]
+            rows *= gains[:, span]
+            leverages[:, span] = mixing @ rows
         return np.vecdot(self.halves, leverages[self.owner])

@@ -59,15 +59,14 @@ def _joined(third: Floats, fourth: Floats) -> Floats:
 
 
 def _diagonals(white: Whitened) -> Iterator[tuple[Factored, list[int], Floats]]:
-    """diag(L^-T Y L^-1) for Y = I and each piece, with their places among those of all responses.
-
-    On its response, every W_i's diagonal is a combination of these.
+    """diag(L^-T Y L^-1) times V, for Y = I and each piece, with their places among those of all
+    responses. On its response, every W_i's diagonal is a combination of these.
     """
     end = len(white.factored)
     for t, (own, halves) in enumerate(zip(white.factored, white.pieces, strict=True)):
-        parts = own.root.precisions()[None], own.root.diagonals(halves)
+        parts = [own.root.precisions()[None], own.root.diagonals(halves)]
         index = [t, *range(end, end := end + len(halves))]
-        yield own, index, np.concatenate([part / own.scale**2 for part in parts])
+        yield own, index, stacks.joined(parts)
 
 
 def _batch_cumulants(
@@ -83,13 +82,26 @@ def _batch_cumulants(
     weights = 1.0 if batch.weights is None else batch.weights**2
     for t, (own, index, diagonals) in enumerate(_diagonals(white)):
         if published:
-            kurtosis = (batch.responses[t].values - own.mean) ** 4 - 3 * own.variances() ** 2
+            squares = (batch.responses[t].values - own.mean) ** 2
+            kurtosis = squares**2 - 3 * own.variances() ** 2
         else:
             skewness, kurtosis = _conditional_cumulants(white, t, precision, shrinkage[t])
-            paired = flat(own.solve(diagonals * skewness * weights)) @ flat(white.gradients).T
+            skewness, gradients = skewness * weights / own.scale**2, white.gradients
+            if len(gradients) < len(diagonals):
+                back = _summed_like(diagonals, own.solve_transposed(gradients) * skewness)
+                paired = flat(diagonals) @ flat(back).T
+            else:
+                paired = flat(own.solve(diagonals * skewness)) @ flat(gradients).T
             third[index] = paired * precision[t, layout.beta_owner]
-        fourth[np.ix_(index, index)] = flat(diagonals * kurtosis * weights) @ flat(diagonals).T
+        kurtosis = _summed_like(diagonals, kurtosis * weights / (own.scale**2) ** 2)
+        fourth[np.ix_(index, index)] = flat(diagonals * kurtosis) @ flat(diagonals).T
     return _Cumulants(third, fourth)
+
+
+def _summed_like(diagonals: Floats, values: Floats) -> Floats:
+    """Over the rows or the blocks that share their diagonals."""
+    shared = tuple(axis for axis in (-2, -1) if diagonals.shape[axis] < values.shape[axis])
+    return values.sum(axis=shared, keepdims=True) if shared else values
 
 
 def _conditional_cumulants(
@@ -107,8 +119,9 @@ def _conditional_cumulants(
     # How many observations' cumulants one such residual holds. The other responses are taken to be
     # correlated within a block as this one is, which spares a matrix over them all.
     cubes, fourths = own.root.overlaps()
-    skewness = residual**3 / (cubes * np.sum(across**3))
-    return skewness, (residual**4 - 3 * variance**2) / (fourths * np.sum(across**4))
+    squares = residual**2  # numpy's higher powers of negative numbers are very slow
+    skewness = squares * residual / (cubes * np.sum(across**3))
+    return skewness, (squares**2 - 3 * variance**2) / (fourths * np.sum(across**4))
 
 
 def _with_gaps(
@@ -128,8 +141,8 @@ def _with_gaps(
     grams = precision[:, :, None, None, None] * (inverses.mT[:, None] @ inverses)
     inverse = grams.transpose(2, 0, 3, 1, 4).reshape(count, responses * size, -1) - z.mT @ z
     spans = np.zeros((loadings.shape[1], responses, size, count))
-    for t, (_, index, own) in enumerate(_diagonals(white)):
-        spans[index, t] = own
+    for t, (own, index, unscaled) in enumerate(_diagonals(white)):
+        spans[index, t] = unscaled / own.scale**2
     diagonals = (
         np.tensordot(loadings, spans, 1).reshape(len(loadings), -1, count).transpose(2, 0, 1)
     )
@@ -141,8 +154,9 @@ def _with_gaps(
     residual /= np.sqrt(np.repeat(shrinkage, size))
     partial = np.abs(inverse) * np.sqrt(variance[:, :, None] * variance[:, None])
     weights = 1.0 if batch.weights is None else batch.weights[:, None] ** 2
-    skewness = weights * residual**3 / np.maximum(np.sum(partial**3, axis=2), 1)
-    kurtosis = weights * (residual**4 - 3 * variance**2) / np.maximum(np.sum(partial**4, axis=2), 1)
+    squares = residual**2
+    skewness = weights * squares * residual / np.maximum(np.sum(partial**3, axis=2), 1)
+    kurtosis = weights * (squares**2 - 3 * variance**2) / np.maximum(np.sum(partial**4, axis=2), 1)
     filled = changes.gaps.filled_gradients(white.gradients, layout.beta_slices)
     gradients = unwhitened(precision @ filled.transpose(3, 1, 0, 2))
     return _joined(

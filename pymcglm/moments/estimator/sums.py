@@ -1,6 +1,6 @@
 """The sums over a batch's blocks that the equations need: a pure function of the parameters."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -20,8 +20,8 @@ class Additive:
     """A dataclass of sums over blocks."""
 
     def __add__(self, other: Self) -> Self:
-        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
-        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+        names = self.__match_args__  # type: ignore[attr-defined]
+        return type(self)(*[getattr(self, name) + getattr(other, name) for name in names])
 
 
 @dataclass(frozen=True)

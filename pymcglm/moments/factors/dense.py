@@ -279,6 +279,8 @@ class DenseRoot(Root):
         return self.space.apply(stacks.transpose(self.inverse), vectors)
 
     def log_determinants(self) -> Floats:
+        if self.space.size == 1:
+            return np.log(self.matrix[0, 0])
         return self.space.multiplicity @ np.log(stacks.diagonal(self.matrix))
 
     def variances(self) -> Floats:

@@ -19,6 +19,7 @@ from pymcglm.moments.factors.dense import DenseHalves, DenseRoot, DenseSpace
 from pymcglm.moments.factors.postponed import Postponed, pooled
 from pymcglm.structures.kernels import Kernel
 
+_SPARSE_FROM = 100  # pairs of occasions
 _ROUNDING = 1e-15  # what making the matrices orthonormal leaves in place of a zero
 
 
@@ -30,7 +31,8 @@ class Tables:
         sizes, (i, j) = np.abs(entries), np.triu_indices(len(numbers))
         self.entries = entries * (sizes > _ROUNDING * sizes.max(axis=1, keepdims=True))
         self.numbers, self.pairs = numbers, (i, j)
-        self.loads = sparse.csr_array(self.entries * np.where(i == j, 0.5, 1))
+        loads = self.entries * np.where(i == j, 0.5, 1)
+        self.loads = loads if len(i) < _SPARSE_FROM else sparse.csr_array(loads)
         # Where S_ik S_jl and S_il S_jk lie among the products of S's entries.
         self.straight = numbers[i][:, i] * len(i) + numbers[j][:, j]
         self.swapped = numbers[i][:, j] * len(i) + numbers[j][:, i]

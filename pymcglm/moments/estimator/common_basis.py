@@ -16,16 +16,11 @@ _WORK_AT_ONCE = 600_000  # multiplications: BLAS does so few in the cache, witho
 _FEWEST_ROWS = 500
 
 
-def _spans(rows: int, work: int) -> list[slice]:
-    """Of the rows, for a product that takes `work` multiplications for each."""
-    step = _WORK_AT_ONCE // work
-    step = step if step >= _FEWEST_ROWS else rows
-    return [slice(start, start + step) for start in range(0, rows, step)]
-
-
 def _inner(first: Floats, second: Floats) -> Floats:
-    """first @ second'."""
-    spans = _spans(first.shape[1], len(first) * len(second))
+    """first @ second', a span of the rows at a time."""
+    if (step := _WORK_AT_ONCE // (len(first) * len(second))) < _FEWEST_ROWS:
+        return first @ second.T
+    spans = (slice(start, start + step) for start in range(0, first.shape[1], step))
     return functools.reduce(np.add, (first[:, span] @ second[:, span].T for span in spans))
 
 
@@ -94,11 +89,8 @@ class Leverage(Postponed):
         common, responses = self.common, len(precision)
         (t, s, _), (i, j, _) = _pairs(responses), _pairs(len(common.basis))
         blocks = bread.reshape(responses, -1, responses, len(common.basis))[t, :, s]
-        paired, each = blocks[:, i, j] + blocks[:, j, i] * (i != j), np.arange(responses)[:, None]
-        mixing = ((each == t) | (each == s)) * precision[t, s]
-        leverages, gains = np.empty(common.gains.shape), common.gain_products
-        for span in _spans(gains.shape[1], paired.size):
-            rows = paired @ common.products[:, span]
-            rows *= gains[:, span]
-            leverages[:, span] = mixing @ rows
+        rows = (blocks[:, i, j] + blocks[:, j, i] * (i != j)) @ common.products
+        rows *= common.gain_products
+        each = np.arange(responses)[:, None]
+        leverages = (((each == t) | (each == s)) * precision[t, s]) @ rows
         return np.vecdot(self.halves, leverages[self.owner])

@@ -9,10 +9,7 @@ from pymcglm._memory import check_memory
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus
 from pymcglm.moments.estimator.batches import LOW_RANK_FROM
 from pymcglm.moments.factors.base import Space
-from pymcglm.moments.factors.crossed import CrossedSpace
-from pymcglm.moments.factors.crossing import Crossing
 from pymcglm.moments.factors.effects import Effects, read_effects
-from pymcglm.moments.factors.ordered import OrderedSpace
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.structures.effects import on_stand_ins
 
@@ -78,6 +75,11 @@ def low_rank_batches(
     model: BoundModel, effects: Sequence[Effects], transforms: Sequence[Floats] | None
 ) -> tuple[list[Batch], list[Floats]]:
     """As `make_batches`."""
+    # Imported here, as most fits need none of them.
+    from pymcglm.moments.factors.crossed import CrossedSpace
+    from pymcglm.moments.factors.crossing import Crossing
+    from pymcglm.moments.factors.ordered import OrderedSpace
+
     dense = dense_effects(model, effects[0])
     _check_size(effects[0], dense.max())
     working: dict[int, tuple[Effects, Floats]] = {}

@@ -138,11 +138,14 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space
     mean = form.link.mean(eta)
     if not form.admits(mean):
         raise stacks.OutsideRegion
-    variance, added, rates = form.variance.product(mean, powers), None, []
+    added, rates = None, []
     if form.fixed_power is None:
-        variance *= np.exp(-slot.log_centres @ powers)
         centred = zip(form.variance.bases, slot.log_centres, strict=True)
         rates = [(np.log(base.value(mean)) - centre) / 2 for base, centre in centred]
+        logs = [2 * power * rate for power, rate in zip(powers.tolist(), rates, strict=True)]
+        variance = np.exp(sum(logs[1:], logs[0]))
+    else:
+        variance = form.variance.product(mean, powers)
     if data.trials is not None:
         variance /= data.trials
     if form.variance.added_power is not None:

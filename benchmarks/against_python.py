@@ -98,12 +98,17 @@ def imports(options: Namespace) -> Iterator[Line]:
     cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as in an installed package
 
     def cost(code: str) -> float:
-        return timed(lambda: subprocess.check_call([sys.executable, "-c", code], env=cached), 6)[0]
+        return timed(lambda: subprocess.check_call([sys.executable, "-c", code], env=cached), 0.1)[
+            0
+        ]
 
-    theirs = cost("import numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, formulaic")
+    libraries = "import numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, formulaic"
+    # By turns, so that a slow spell of the machine falls on both.
+    turns = [(cost("from pymcglm import mcglm"), cost(libraries)) for _ in range(20)]
+    ours, theirs = np.min(turns, axis=0)
     yield within(
         "from pymcglm import mcglm",
-        cost("from pymcglm import mcglm"),
+        ours,
         "numpy, pandas, scipy and formulaic",
         theirs,
         1.3,

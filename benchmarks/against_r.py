@@ -52,7 +52,7 @@ def reference(options: Namespace) -> Iterator[Line]:
         theirs = session.call("time_mcglm", data, call)
         if "error" in theirs:
             continue
-        ours, (estimates, errors) = timed(functools.partial(_ours, call, data), 1)
+        ours, (estimates, errors) = timed(functools.partial(_ours, call, data))
         # R's default tolerance is 1e-4, on the last step and not on the distance left.
         allowed = np.maximum(0.01 * np.nan_to_num(errors), 2e-3)
         check_agreement(name, estimates, theirs["estimates"], allowed)

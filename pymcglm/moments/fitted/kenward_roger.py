@@ -188,9 +188,7 @@ class _RowSums:
 
     def __init__(self, fitted: FittedModel) -> None:
         self.fitted, self.layout = fitted, fitted.batched.layout
-        self.mixing = _mixing(self.layout, self.layout.correlation(fitted.theta))
-        (count, arrays, _), betas = self.mixing.shape, self.layout.betas
-        rows = max(batch.rows.size for batch in fitted.batched.system.batches)
+        count, betas = self.layout.size - self.layout.betas, self.layout.betas
         advice = "Use test='chisq' with the model-based covariance, or with_cov('cr3')."
         if self.layout.has_many_rhos and float(count * betas) ** 2 > _MOST_WORK:
             raise InputError(
@@ -198,6 +196,9 @@ class _RowSums:
                 f"too long: it pairs each of {count:,} covariance parameters with every other. "
                 + advice
             )
+        self.mixing = _mixing(self.layout, self.layout.correlation(fitted.theta))
+        arrays = self.mixing.shape[1]
+        rows = max(batch.rows.size for batch in fitted.batched.system.batches)
         check_memory(
             8.0 * betas * (3 * arrays * rows + 6 * max(count, arrays) * betas),
             "Kenward and Roger's method",

@@ -43,14 +43,21 @@ class Forms:
 
     def within(self, rows: Floats) -> float:
         """What each cluster, paired with itself, adds to `_between`."""
+        used = _span(rows)
 
         def squares(stack: Floats) -> float:
-            part = rows @ stack @ rows.T
+            part = rows[:, used] @ stack[:, used, used] @ rows[:, used].T
             return float(
                 np.einsum("gst,gts->", part, part) + np.sum(np.einsum("gss->g", part) ** 2)
             )
 
         return squares(self.diagonal) - squares(self.low)
+
+
+def _span(rows: Floats) -> slice:
+    """The columns that are not zero: often those of one response among many."""
+    used = np.flatnonzero(rows.any(axis=0))
+    return slice(used[0], used[-1] + 1)
 
 
 def _joined(parts: Sequence[Forms]) -> Forms:
@@ -119,8 +126,8 @@ def _between(sandwiches: Shards, rows: Floats) -> float:
 
     def grams(some: Ints, each: Sandwich) -> Floats:
         assert each.forms is not None
-        plain = each.forms.shared @ rows.T
-        mixed = each.forms.middle @ plain
+        plain = each.forms.shared[:, :, _span(rows)] @ rows[:, _span(rows)].T
+        mixed = np.tensordot(each.forms.middle, plain, (1, 1)).swapaxes(0, 1)
         sides = (mixed[:, :, some], plain), (plain[:, :, some], mixed)
         return np.array([np.tensordot(left, right, (0, 0)) for left, right in sides])
 

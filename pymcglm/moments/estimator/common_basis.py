@@ -53,11 +53,9 @@ class CommonBasis:
     def gradients(self) -> Floats:
         return (self.gains[:, None] * self.basis).reshape(-1, 1, self.basis.shape[1])
 
-    def cross(self, residuals: Floats) -> Floats:
-        """Dw' e_s."""
-        gained = (self.gains[:, None] * residuals).reshape(-1, residuals.shape[1])
-        sums = _inner(gained, self.basis).reshape(len(self.gains), len(residuals), -1)
-        return sums.mT.reshape(-1, len(residuals))
+    def times(self, vectors: Floats) -> Floats:
+        """Dw_r' u_r, for a vector u_r of each response."""
+        return _inner(self.gains * vectors, self.basis).ravel()
 
     def gram(self, weights: Floats | None) -> Floats:
         own = self.gain_products

@@ -1,4 +1,4 @@
-"""The quasi-score and Pearson functions, from the sums over blocks.
+"""The Pearson functions and their bias correction, from the sums over blocks.
 
 The notation is that of docs/methods.md. `precision` is P, the inverse of Sigma_b. With one response
 it is 1 and there are no rhos, which spares a small fit much of its time.
@@ -9,26 +9,21 @@ import numpy as np
 from pymcglm._arrays import Floats
 from pymcglm.moments.estimator.common_basis import Leverage
 from pymcglm.moments.estimator.parameters import Layout
-from pymcglm.moments.estimator.sums import Sums
+from pymcglm.moments.estimator.sums import ScoreSums, Sums
 from pymcglm.moments.estimator.whitening import Pieces
 
 
-def quasi_score(sums: Sums, layout: Layout, precision: Floats) -> Floats:
-    """psi_beta = D' C^-1 r, which for response r is Dw_r' u_r."""
-    return np.vecdot(precision[layout.beta_owner], sums.cross)
-
-
-def pearson(sums: Sums, layout: Layout, pieces: Pieces, precision: Floats) -> Floats:
-    """psi_i = r' W_i r - tr(W_i C).
+def pearson(sums: ScoreSums, layout: Layout, pieces: Pieces, precision: Floats) -> Floats:
+    """psi_i = r' W_i r - tr(W_i C), but for the traces that missing cells take away.
 
     For rho_ab that is 2 (u_a' u_b - N P_ab), and for a power or tau 2 (u_r' F_i e_r - tr F_i).
     """
     if len(precision) == 1:
-        return 2 * (sums.quadratic[:, 0] - sums.traces) + sums.lost_traces
+        return 2 * (sums.quadratic[:, 0] - sums.traces)
     between = precision @ sums.residual_gram @ precision - sums.rows * precision
     traces = (pieces.owner == pieces.target) * sums.traces
     of_pieces = np.vecdot(precision[pieces.owner], sums.quadratic) - traces
-    return 2 * np.concatenate([between[layout.pairs], pieces.gather @ of_pieces]) + sums.lost_traces
+    return 2 * np.concatenate([between[layout.pairs], pieces.gather @ of_pieces])
 
 
 def bias_correction(

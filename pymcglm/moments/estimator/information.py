@@ -58,6 +58,16 @@ def invert_information(information: Floats) -> Floats:
     return half.T @ half
 
 
+def invert_correlation(correlation: Floats) -> Floats:
+    """LAPACK is called directly, as numpy's checks cost a small matrix several times more."""
+    if len(correlation) == 1:
+        return correlation
+    *_, precision, failure = lapack.dgesv(correlation, np.eye(len(correlation)))
+    if failure:
+        raise np.linalg.LinAlgError("singular correlations")
+    return precision
+
+
 def solve_semidefinite(matrix: Floats, right: Floats, cutoff: float) -> tuple[Floats, Floats]:
     """The shortest solution, without eigenvalues under this share of the largest; and their sizes,
     in ascending order."""

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from pymcglm._arrays import Floats
-from pymcglm.moments import stacks
 from pymcglm.moments.estimator.common_basis import CommonBasis, Leverage
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.gaps import Pattern
@@ -25,18 +24,29 @@ class Additive:
 
 
 @dataclass(frozen=True)
-class Sums(Additive):
-    """Weighted sums over blocks, except those named plain. Y is a piece, on response t."""
+class ScoreSums(Additive):
+    """The weighted sums over blocks that psi needs. Y is a piece, on response t."""
 
     rows: float
-    log_determinant: float  # of the Sigma_r
+    quasi_score: Floats  # psi_beta = D' C^-1 r, which for response r is Dw_r' u_r
     residual_gram: Floats  # e_r' e_s
-    cross: Floats  # Dw' e_s
-    gram: Floats  # Dw' Dw
-    plain_gram: Floats
     traces: Floats  # tr Y
     plain_traces: Floats
     held_quadratic: Floats | Postponed
+
+    @cached_property
+    def quadratic(self) -> Floats:
+        """e_s' Y e_t."""
+        return finished(self.held_quadratic)
+
+
+@dataclass(frozen=True)
+class Sums(ScoreSums):
+    """With those of the information and the bias correction. The plain ones have no weights."""
+
+    log_determinant: float  # of the Sigma_r
+    gram: Floats  # Dw' Dw
+    plain_gram: Floats
     held_inner: Floats | Postponed
     held_product: Floats | Postponed
     held_leverage: Floats | Postponed
@@ -48,11 +58,6 @@ class Sums(Additive):
     plain_lost_traces: Floats | float = 0.0
     lost_information: Floats | float = 0.0
     plain_gap_leverage: Floats | float = 0.0
-
-    @cached_property
-    def quadratic(self) -> Floats:
-        """e_s' Y e_t."""
-        return finished(self.held_quadratic)
 
     @cached_property
     def inner(self) -> Floats:
@@ -81,40 +86,58 @@ def _over_blocks(values: Floats, weights: Floats | None, count: int) -> Floats:
     return values[..., 0] * weights.sum() if values.shape[-1] == 1 else values @ weights
 
 
-def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
-    space, pieces, (responses, size, count) = white.space, white.pieces, white.residuals.shape
+def score_sums(white: Whitened, layout: Layout, weights: Floats | None) -> ScoreSums:
+    space, (responses, size, count) = white.space, white.residuals.shape
     block_weights = space.block_weights(weights, count)
     counted, blocks = None if weights is None else block_weights, len(block_weights)
     weighted = white.residuals if weights is None else white.residuals * weights
     each = [slice(r, r + 1) for r in range(responses)]
-    residual_gram, quadratic = space.forms(pieces, each, white.residuals, weighted)
-    traces = stacks.joined([halves.traces() for halves in pieces])
+    residual_gram, quadratic = space.forms(white.pieces, each, white.residuals, weighted)
+    if isinstance(common := white.held_gradients, CommonBasis):
+        score = common.times(white.precision @ flat(weighted))
+    elif responses == 1:
+        score = flat(white.gradients) @ weighted.ravel()
+    else:
+        cross = flat(white.gradients) @ flat(weighted).T
+        score = np.vecdot(white.precision[layout.beta_owner], cross)
+    plain_traces = _over_blocks(white.traces, None, blocks)
+    return ScoreSums(
+        rows=size * count if weights is None else size * count * weights.mean(),
+        quasi_score=score,
+        residual_gram=residual_gram,
+        traces=plain_traces if weights is None else _over_blocks(white.traces, counted, blocks),
+        plain_traces=plain_traces,
+        held_quadratic=quadratic,
+    )
+
+
+def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
+    space, pieces, count = white.space, white.pieces, white.residuals.shape[-1]
+    block_weights = space.block_weights(weights, count)
+    counted, blocks = None if weights is None else block_weights, len(block_weights)
+    scores = score_sums(white, layout, weights)
     plain_leverage: Floats | Postponed
     if isinstance(common := white.held_gradients, CommonBasis):
-        cross, plain_gram = common.cross(flat(weighted)), common.gram(None)
+        plain_gram = common.gram(None)
         gram = plain_gram if weights is None else common.gram(weights)
-        plain_leverage = Leverage(common, traces, layout.dispersion_owner)  # a row's F is its trace
+        # A row's F is its trace.
+        plain_leverage = Leverage(common, white.traces, layout.dispersion_owner)
     else:
         gradients = white.gradients
-        cross = flat(gradients) @ flat(weighted).T
         plain_gram, plain_leverage = space.forms(pieces, layout.beta_slices, gradients, gradients)
         gram = plain_gram if weights is None else flat(gradients * weights) @ flat(gradients).T
     logs = 0.0
     for own, slot in zip(white.factored, layout.slots, strict=True):
         if slot.form.variance.bases:
-            logs += (np.log(own.scale) if weights is None else np.log(own.scale) * weights).sum()
+            log_scale = np.log(own.scale) if own.log_scale is None else own.log_scale
+            logs += (log_scale if weights is None else log_scale * weights).sum()
         logs += float(_over_blocks(own.root.log_determinants(), counted, blocks))
     inner, product = space.products(pieces, block_weights)
     sums = Sums(
-        rows=size * count if weights is None else size * count * weights.mean(),
+        **vars(scores),
         log_determinant=2 * float(logs),
-        residual_gram=residual_gram,
-        cross=cross,
         gram=gram,
         plain_gram=plain_gram,
-        traces=_over_blocks(traces, counted, blocks),
-        plain_traces=_over_blocks(traces, None, blocks),
-        held_quadratic=quadratic,
         held_inner=inner,
         held_product=product,
         held_leverage=plain_leverage,

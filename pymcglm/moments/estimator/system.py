@@ -14,18 +14,13 @@ from pymcglm._implicit import AnyMatrix
 from pymcglm._threads import thread_map
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
-from pymcglm.moments.estimator.estimating_functions import (
-    bias_correction,
-    deviance,
-    pearson,
-    quasi_score,
-)
-from pymcglm.moments.estimator.information import invert_information, is_finite
+from pymcglm.moments.estimator.estimating_functions import bias_correction, deviance, pearson
+from pymcglm.moments.estimator.information import invert_correlation, invert_information, is_finite
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.pseudo_likelihood import Anchor
 from pymcglm.moments.estimator.restriction import Restriction
 from pymcglm.moments.estimator.sensitivity import beta_information, lambda_information
-from pymcglm.moments.estimator.sums import Sums, batch_sums
+from pymcglm.moments.estimator.sums import Sums, batch_sums, score_sums
 from pymcglm.moments.estimator.whitening import Pieces, Whitened, index_pieces, whiten
 from pymcglm.moments.model.census import Census
 
@@ -46,6 +41,7 @@ class Equations:
     deviance: float  # -2 times the Gaussian log-density, without its constant
     sums: Sums
     bread: Floats | None  # J^-1, if the bias correction needed it
+    correction: Floats | float  # the bias correction, which psi_lambda includes
 
 
 @dataclass(frozen=True)
@@ -107,28 +103,54 @@ class System:
         try:
             with np.errstate(all="ignore"):
                 theta = self.restriction.impose(self.layout, theta)
-                if len(self.layout.slots) > 1:
-                    stacks.cholesky(self.layout.correlation(theta)[:, :, None])
+                self._valid_correlation(theta)
                 equations = self.at(theta)
         except (stacks.OutsideRegion, np.linalg.LinAlgError):
             return None
         parts = equations.psi, equations.beta_information, equations.lambda_information
         return equations if all(map(is_finite, parts)) else None
 
+    @cached_property
+    def drift(self) -> float:
+        """About the share of a step by which `nearby` misses psi; infinite if it does not apply."""
+        if len(self.restriction) or self.anchor is not None or self.census.has_gaps:
+            return np.inf
+        return self.layout.betas / max(self.census.blocks, 1)
+
+    def nearby(self, known: Equations, theta: Floats) -> Equations | None:
+        """psi at theta, with the bias correction and all else as at a known point; or None outside
+        the valid region."""
+        layout = self.layout
+        try:
+            with np.errstate(all="ignore"):
+                precision = invert_correlation(self._valid_correlation(theta))
+                sums = self.total(lambda part, own: score_sums(own, layout, part.weights), theta)
+                psi_lambda = pearson(sums, layout, self.pieces, precision) + known.correction
+        except (stacks.OutsideRegion, np.linalg.LinAlgError):
+            return None
+        psi = np.concatenate([sums.quasi_score, psi_lambda])
+        return replace(known, theta=theta, psi=psi) if is_finite(psi) else None
+
+    def _valid_correlation(self, theta: Floats) -> Floats:
+        correlation = self.layout.correlation(theta)
+        if len(correlation) > 1:
+            stacks.cholesky(correlation[:, :, None])
+        return correlation
+
     def assemble(self, sums: Sums, theta: Floats) -> Equations:
         layout, pieces, correlation = self.layout, self.pieces, self.layout.correlation(theta)
-        precision = np.linalg.inv(correlation) if len(correlation) > 1 else correlation
+        precision = invert_correlation(correlation)
         information = beta_information(sums, layout, precision)
-        psi_lambda = pearson(sums, layout, pieces, precision)
         bread = None
+        correction: Floats | float = 0.0
         if self.correct and self.anchor:
             tilted = self.anchor.bread(sums, layout, precision)
-            psi_lambda += bias_correction(sums, layout, pieces, precision, tilted)
+            correction = bias_correction(sums, layout, pieces, precision, tilted)
         elif self.correct:
             bread = invert_information(information)
-            psi_lambda += bias_correction(sums, layout, pieces, precision, bread)
-        psi = np.concatenate([quasi_score(sums, layout, precision), psi_lambda])
-        psi = self.restriction.reduce(layout, theta, psi)
+            correction = bias_correction(sums, layout, pieces, precision, bread)
+        psi_lambda = pearson(sums, layout, pieces, precision) + sums.lost_traces + correction
+        psi = self.restriction.reduce(layout, theta, np.concatenate([sums.quasi_score, psi_lambda]))
         sensitivity = lambda_information(sums, layout, pieces, correlation, precision)
         return Equations(
             theta,
@@ -138,4 +160,5 @@ class System:
             deviance(sums, correlation, precision),
             sums,
             bread,
+            correction,
         )

@@ -14,6 +14,7 @@ from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, ResponseBatch
 from pymcglm.moments.estimator.common_basis import CommonBasis
 from pymcglm.moments.estimator.gaps import Gaps, find_gaps
+from pymcglm.moments.estimator.information import invert_correlation
 from pymcglm.moments.estimator.parameters import Layout, Slot
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
 from pymcglm.moments.factors.dense import DenseHalves, DenseRoot
@@ -28,6 +29,7 @@ class Factored:
     scale: Floats  # V^1/2
     added: Floats | None  # a / V
     root: Root
+    log_scale: Floats | None = None  # if it came at no cost
 
     def solve(self, vectors: Floats) -> Floats:
         """L^-1 times vectors."""
@@ -81,6 +83,7 @@ class Whitened:
     pieces: list[Halves]  # those that act on each response
     space: Space
     correlation: Floats  # Sigma_b
+    precision: Floats  # its inverse
     gaps: Gaps | None = None
 
     @cached_property
@@ -88,6 +91,11 @@ class Whitened:
         """Dw, (betas, m, B)."""
         held = self.held_gradients
         return held.gradients() if isinstance(held, CommonBasis) else held
+
+    @cached_property
+    def traces(self) -> Floats:
+        """Of each piece, in each block."""
+        return stacks.joined([halves.traces() for halves in self.pieces])
 
     def filled(self) -> "Whitened":
         """With the residuals of any missing cells predicted from the others."""
@@ -107,13 +115,16 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
         own.root.solve(raw / own.scale if slot.form.variance.bases else raw, out)
     gradients = _gradients(batch, layout, factored)
     correlation, gaps = layout.correlation(theta), None
-    pieces = (
-        _pieces_as_in_r(factored, correlation) if crossed else [f.root.halves for f in factored]
-    )
+    precision = invert_correlation(correlation)
+    if crossed:
+        pieces = _pieces_as_in_r(factored, correlation, precision)
+    else:
+        pieces = [own.root.halves for own in factored]
     if batch.missing is not None:
         roots, scales = [own.dense.inverse for own in factored], [own.scale for own in factored]
-        gaps = find_gaps(roots, scales, batch.missing, np.linalg.inv(correlation))
-    return Whitened(factored, residuals, gradients, pieces, batch.space, correlation, gaps).filled()
+        gaps = find_gaps(roots, scales, batch.missing, precision)
+    between = correlation, precision
+    return Whitened(factored, residuals, gradients, pieces, batch.space, *between, gaps).filled()
 
 
 def _gradients(batch: Batch, layout: Layout, factored: list[Factored]) -> Floats | CommonBasis:
@@ -138,28 +149,34 @@ def factor_response(data: ResponseBatch, slot: Slot, theta: Floats, space: Space
     mean = form.link.mean(eta)
     if not form.admits(mean):
         raise stacks.OutsideRegion
-    added, rates = None, []
+    added, rates, log_scale, by_log = None, [], None, form.link.name == "log"
     if form.fixed_power is None:
-        centred = zip(form.variance.bases, slot.log_centres, strict=True)
-        rates = [(np.log(base.value(mean)) - centre) / 2 for base, centre in centred]
-        logs = [2 * power * rate for power, rate in zip(powers.tolist(), rates, strict=True)]
-        variance = np.exp(sum(logs[1:], logs[0]))
+        for base, centre in zip(form.variance.bases, slot.log_centres, strict=True):
+            logs = eta if by_log and base.name == "mu" else np.log(base.value(mean))
+            rates.append((logs - centre) * 0.5)
+        terms = [power * rate for power, rate in zip(powers.tolist(), rates, strict=True)]
+        log_scale = sum(terms[1:], terms[0])
+        if data.trials is not None:
+            log_scale -= np.log(data.trials) / 2
+        scale = np.exp(log_scale)
+        variance = scale * scale
     else:
         variance = form.variance.product(mean, powers)
-    if data.trials is not None:
-        variance /= data.trials
+        if data.trials is not None:
+            variance /= data.trials
+        scale = np.sqrt(variance) if form.variance.bases else variance
     if form.variance.added_power is not None:
         added = form.variance.added(mean) / variance
     dispersion = Dispersion(form.covariance, theta[slot.tau], added, rates)
     root = space.factor(data.matrices, data.kernels, dispersion)
-    slope = mean if form.link.name == "log" else form.link.slope(eta)
-    scale = np.sqrt(variance) if form.variance.bases else variance
-    return Factored(mean, slope, scale, added, root)
+    slope = mean if by_log else form.link.slope(eta)
+    return Factored(mean, slope, scale, added, root, log_scale)
 
 
-def _pieces_as_in_r(factored: list[Factored], correlation: Floats) -> list[Halves]:
+def _pieces_as_in_r(
+    factored: list[Factored], correlation: Floats, precision: Floats
+) -> list[Halves]:
     """R's block (r, s) of dC is rho_rs L_r' Phi(L_r^-T dSigma_r L_r^-1) L_s."""
-    precision = np.linalg.inv(correlation)
     factors, inverses = [f.factor() for f in factored], [f.inverse_factor() for f in factored]
     ends = stacks.multiply(np.array(factors), stacks.transpose(np.array(inverses)))
     rows = []

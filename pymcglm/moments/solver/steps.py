@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,18 +12,15 @@ from scipy import linalg
 from pymcglm._arrays import Floats
 from pymcglm.design.rank import invert_triangular
 from pymcglm.moments.estimator.directions import Directions
-from pymcglm.moments.estimator.information import (
-    solve_information,
-    solve_semidefinite,
-    solve_within,
-)
+from pymcglm.moments.estimator.information import solve_information, solve_within
 from pymcglm.moments.estimator.system import Equations, System
 from pymcglm.moments.solver.boundary import singular_direction
+from pymcglm.moments.solver.mixing import Secants
 
 Stop = Literal["converged", "limit", "stalled", "singular"]
 
-_MEMORY = 8
 _SETTLED = 0.3  # in standard errors: the powers are freed after a step this short
+_SETTLED_PER_ROW = 0.02  # or this short in standard deviations, as many rows have small errors
 _LONGEST_POWER_STEP = 1.0
 _LONGEST_STEP = 16.0
 _ROUNDING_FLOOR = 1e-5  # steps this short that stop shrinking are rounding error
@@ -35,6 +33,8 @@ _CHECK_BOUNDARY_EVERY = 10
 _SLOWED = 0.05
 _NEWTON_STEPS = 12
 _NUDGE = 1e-6
+_MOST_COASTED = 8
+_MOST_DRIFT = 0.03
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,10 @@ def solve(
     if point is None:
         return Solution(start, "singular", [Iteration(start.theta, np.nan, np.nan)], 0 * start.psi)
     path, progress = [Iteration(start.theta, point.distance, np.nan)], _Progress(point)
+    settled = max(_SETTLED, _SETTLED_PER_ROW * math.sqrt(chaser.rows), tol)
     stop: Stop | None = None
     while True:
-        if chaser.holds_powers and (stop or point.distance < max(_SETTLED, tol)):
+        if chaser.holds_powers and (stop or point.distance < settled):
             # The powers are freed too if there is no root at their starting values.
             freed = chaser.free_powers(point)
             if freed is None:
@@ -88,7 +89,7 @@ def solve(
             stop = "converged"
         if stop or len(path) > max_iter:
             break
-        moved, length = chaser.accelerate(point), np.nan
+        moved, length = chaser.accelerate(point, tol), np.nan
         if moved is None:
             moved, length = chaser.advance(point, first_step if len(path) == 1 else None)
         if moved is None:
@@ -170,11 +171,12 @@ class _Chaser:
         self.mean_weight = start.sums.rows / self.rows
         self.holds_powers = len(self.layout.powers) > 0
         self.directions: dict[bool, Directions] = {}
-        self.history: list[_Point] = []
+        self.secants = Secants()
         self.longest: float = 1.0
 
     def free_powers(self, point: _Point) -> _Point | None:
-        self.holds_powers, self.history = False, []
+        self.holds_powers = False
+        self.secants.clear()
         return self.point(point.equations)
 
     def free(self, theta: Floats) -> Directions:
@@ -248,30 +250,45 @@ class _Chaser:
                 return moved, length
         return None, 0.0
 
-    def accelerate(self, point: _Point) -> _Point | None:
+    def accelerate(self, point: _Point, tol: float) -> _Point | None:
         """Anderson mixing of the last steps, kept only if it comes nearer the root."""
-        near = point.distance**2 < max(4.0, 0.02 * self.rows)
-        self.history = [*self.history[-_MEMORY:], point] if near else []
-        if len(self.history) < 2:
+        if point.distance**2 >= max(4.0, 0.02 * self.rows):
+            self.secants.clear()
             return None
-        path = np.array([(each.equations.theta, each.step) for each in self.history])
-        moves, changes = (path[1:] - path[:-1]).transpose(1, 2, 0)
-        weighted = self.metric(point.equations, changes)
-        gram = weighted.T @ changes
-        if not gram.diagonal().min() > 0:
-            return None
-        scale = gram.diagonal() ** -0.5
-        right = scale * (weighted.T @ point.step)
-        mix = scale * solve_semidefinite(gram * scale * scale[:, None], right, 1e-10)[0]
-        move = point.step - (moves + changes) @ mix
-        # A move against the estimating functions would head for a saddle.
-        if move @ point.equations.psi > 0:
-            move *= self.allowed_share(move)
-            moved = self.point(self.system.evaluate(point.equations.theta + move))
+        if (theta := self.mixed(point)) is not None:
+            if self.system.drift < _MOST_DRIFT:
+                theta = self.coast(point, theta, tol)
+            moved = self.point(self.system.evaluate(theta))
             if moved is not None and moved.distance < point.distance:
                 return moved
-        self.history = [point]
+        self.secants.clear()
+        self.secants.add(point.equations.theta, point.step, point.distance)
         return None
+
+    def mixed(self, point: _Point) -> Floats | None:
+        self.secants.add(point.equations.theta, point.step, point.distance)
+        move = self.secants.move(point.step, partial(self.metric, point.equations))
+        # A move against the estimating functions would head for a saddle.
+        if move is None or not move @ point.equations.psi > 0:
+            return None
+        return point.equations.theta + move * self.allowed_share(move)
+
+    def coast(self, known: _Point, theta: Floats, tol: float) -> Floats:
+        """Go on mixing from theta with psi alone, as far as a known point's correction serves."""
+        distance, enough = known.distance, max(self.system.drift * known.distance, tol)
+        for _ in range(_MOST_COASTED):
+            if distance * self.secants.rate < enough:
+                break
+            moved = self.point(self.system.nearby(known.equations, theta))
+            if moved is None or moved.distance >= distance:
+                break
+            distance = moved.distance
+            if (further := self.mixed(moved)) is None:
+                break
+            theta = further
+        if distance < known.distance:
+            self.secants.skip()
+        return theta
 
     def newton(self, point: _Point) -> _Point | None:
         """A step by the true derivative, from finite differences; None if it comes no nearer."""

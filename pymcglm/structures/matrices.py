@@ -107,7 +107,9 @@ class Sparse:
         return cls(sparse.csr_array(half + half.T))
 
     def links(self) -> tuple[Ints, Ints]:
-        return self.values.nonzero()
+        values, stored = self.values, self.values.data != 0
+        rows = np.arange(values.shape[0]).repeat(np.diff(values.indptr))
+        return rows[stored], values.indices[stored]
 
     def times(self, vector: Floats) -> Floats:
         return self.values @ vector

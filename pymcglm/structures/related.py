@@ -180,17 +180,17 @@ def checked_matrix(matrix: Any, size: int, rows: Ints, owner: str) -> sparse.csr
             f"{owner} has the wrong size: its shape is {values.shape}, but the data have {size} "
             "rows. Give it a row and a column for each row of the data, incomplete ones too."
         )
-    result: Any = sparse.csr_array(values, dtype=float, copy=True)
+    result: Any = values if _is_tidy(values) else _tidied(values)
     if len(rows) < size:
-        result = result[rows][:, rows]
+        result = _tidied(result[rows][:, rows])
     if not np.isfinite(result.data).all():
         row = rows[result.tocoo().row[~np.isfinite(result.data)][0]]
         raise InputError(
             f"{owner} is missing or infinite in row {row}, counting from 0. Correct it, or drop "
             "that row of the data before building the matrix."
         )
-    result.sum_duplicates()
-    result.eliminate_zeros()
+    if np.array_equal(*Sparse(result).links()):  # diagonal
+        return result
     mirror = result.tocsc()  # its arrays are those of the transpose, by rows
     arrays = "indptr", "indices", "data"
     if all(np.array_equal(getattr(result, name), getattr(mirror, name)) for name in arrays):
@@ -202,7 +202,16 @@ def checked_matrix(matrix: Any, size: int, rows: Ints, owner: str) -> sparse.csr
             f"{owner} is not symmetric: entry ({rows[row]}, {rows[column]}), counting from 0, is "
             f"{result[row, column]:g} and its mirror is {result[column, row]:g}. Correct one."
         )
-    result = sparse.csr_array((result + result.T) / 2)
+    return _tidied((result + result.T) / 2)
+
+
+def _is_tidy(matrix: Any) -> bool:
+    is_floats = isinstance(matrix, sparse.csr_array) and matrix.dtype == float
+    return is_floats and matrix.has_canonical_format and matrix.data.all()
+
+
+def _tidied(matrix: Any) -> sparse.csr_array:
+    result = sparse.csr_array(matrix, dtype=float, copy=True)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result

@@ -176,9 +176,18 @@ class ScalarSpace(DenseSpace):
         if not (least > 0 and most < np.inf):
             raise stacks.OutsideRegion
         root, precision = np.sqrt(whole), 1 / whole
-        parts = [slopes / 2 * precision]
-        if rates:
-            parts.insert(0, np.array(rates)[:, None] * (omega * precision))
+        if rates and precision.size > 1:  # in one array, which is never joined again
+            parts, share = (
+                [np.empty((len(rates) + len(slopes), *precision.shape))],
+                omega * precision,
+            )
+            for rate, out in zip(rates, parts[0], strict=False):
+                np.multiply(rate, share, out=out)
+            np.multiply(slopes / 2, precision, out=parts[0][len(rates) :])
+        else:
+            parts = [slopes / 2 * precision]
+            if rates:
+                parts.insert(0, np.array(rates)[:, None] * (omega * precision))
         own = None if added is None else omega
         return DenseRoot(self, root, root * precision, True, own, DenseHalves(self, parts))
 

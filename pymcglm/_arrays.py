@@ -1,6 +1,7 @@
-"""Names for the array types, and a way to join matrices."""
+"""Names for the array types, records of arrays, and a way to join matrices."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,14 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def record(cls: type[T]) -> type[T]:
+    """A frozen dataclass without ==, hash or repr: arrays defeat them, and they slow the import."""
+    return dataclass(frozen=True, eq=False, repr=False)(cls)
 
 
 def block_diagonal(*blocks: Floats) -> Floats:

@@ -30,16 +30,13 @@ from pymcglm.inference.wald import TestResult
 from pymcglm.moments.fitted import rowwise, storage
 from pymcglm.moments.fitted.classical import classical_table, variance_shares
 from pymcglm.moments.fitted.covariance_choice import MODEL_BASED, CovarianceChoice, make_estimates
-from pymcglm.moments.fitted.dispersion_tests import correlation_table, dispersion_table
-from pymcglm.moments.fitted.ratio_tests import RatioTester, check_quick
-from pymcglm.moments.fitted.score import score_table
-from pymcglm.moments.fitted.summary import summarise
 from pymcglm.moments.model import lookalikes
 from pymcglm.moments.solver.fit import FittedModel
 from pymcglm.structures.base import Structure
 
 if TYPE_CHECKING:
     from pymcglm.likelihood.fitted.lr_tables import LRTest, Tester
+    from pymcglm.moments.fitted.ratio_tests import RatioTester
 
 _REFITS_PER_INTERVAL = 4  # at the least
 
@@ -181,6 +178,8 @@ class McGLMResult(Result):
     @suggests_keywords
     def summary(self, *, test: str | None = None) -> Summary:
         """The model, how it was fitted, and every estimate with its test."""
+        from pymcglm.moments.fitted.summary import summarise
+
         iterations, warnings = len(self._fitted.path) - 1, self._estimates.warnings
         return summarise(self._fitted, self.tidy(test=test), iterations, warnings)
 
@@ -233,16 +232,22 @@ class McGLMResult(Result):
             Prefer "lr", the ratio test of `lr_test`. The others are Wald tests, which need
             hundreds of independent blocks.
         """
+        from pymcglm.moments.fitted.dispersion_tests import dispersion_table
+
         return dispersion_table(self._fitted, self._estimates, False, test)
 
     @suggests_keywords
     def manova_dispersion(self, *, test: str | None = None) -> Table:
         """Test each structure term over all the responses that have it; see `anova_dispersion`."""
+        from pymcglm.moments.fitted.dispersion_tests import dispersion_table
+
         return dispersion_table(self._fitted, self._estimates, True, test)
 
     @suggests_keywords
     def correlation_test(self, *, test: str | None = None) -> TestResult:
         """Test that every rho is zero. `test` is as for `anova_dispersion`."""
+        from pymcglm.moments.fitted.dispersion_tests import correlation_table
+
         table = correlation_table(self._fitted, self._estimates, test)
         return TestResult(table.frame, table.title, table.notes)
 
@@ -267,6 +272,8 @@ class McGLMResult(Result):
         joint : bool
             Add each term to those responses together, in one test.
         """
+        from pymcglm.moments.fitted.score import score_table
+
         check_flag("joint", joint)
         return score_table(self._fitted, self._estimates, self._choice, add, response, joint, test)
 
@@ -313,6 +320,8 @@ class McGLMResult(Result):
         parameters : str or list of str, optional
             Names or codes; by default, every tau, power and rho that is estimated.
         """
+        from pymcglm.moments.fitted.ratio_tests import check_quick
+
         check_level(level)
         check_choice("correction", correction, ["bartlett", "bartlett_linear", "none"])
         known, tester = self._estimates.parameters, self._tester(correction, 1, None, None)
@@ -330,6 +339,7 @@ class McGLMResult(Result):
     ) -> "Tester | RatioTester":
         from pymcglm.likelihood.fitted.from_moments import normal_tester, why_no_likelihood
         from pymcglm.likelihood.fitted.ratio import Correction
+        from pymcglm.moments.fitted.ratio_tests import RatioTester
 
         how = Correction(correction, draws, seed, n_jobs)
         if (reason := why_no_likelihood(self._fitted.batched)) is None:

@@ -11,10 +11,9 @@ from pymcglm._arrays import Floats
 from pymcglm._errors import check_count, check_flag, suggests_keywords
 from pymcglm.api.storable import Storable
 from pymcglm.display.table import Table
-from pymcglm.inference import anova, comparisons, estimable, wald
+from pymcglm.inference import anova, estimable, wald
 from pymcglm.inference.effect_size import with_effect_sizes
 from pymcglm.inference.estimates import Estimates, square_root
-from pymcglm.inference.means import all_cells
 from pymcglm.inference.parameters import fixed_note
 from pymcglm.inference.wald import TestResult
 
@@ -209,8 +208,10 @@ class Result(Storable):
         adjust : str
             For the letters only; the means' intervals are not simultaneous.
         """
+        from pymcglm.inference import comparisons, means
+
         estimates, use_f = self._estimates, self._compares_by_f(test)
-        cells = all_cells(estimates, factor, by, at)
+        cells = means.all_cells(estimates, factor, by, at)
         return comparisons.marginal_means(estimates, cells, scale, letters, adjust, level, use_f)
 
     @suggests_keywords
@@ -244,9 +245,11 @@ class Result(Storable):
             "response" gives ratios under a log link or for a response such as ``log(y)``, and odds
             ratios under logit. Other differences stay as they are. The title says which.
         """
+        from pymcglm.inference import comparisons, means
+
         check_flag("joint", joint)
         estimates, use_f = self._estimates, self._compares_by_f(test)
-        cells = all_cells(estimates, factor, by, at)
+        cells = means.all_cells(estimates, factor, by, at)
         return comparisons.pairwise(estimates, cells, control, adjust, joint, scale, level, use_f)
 
     @suggests_keywords
@@ -277,8 +280,10 @@ class Result(Storable):
         factor, by, at, adjust, scale
             As for `pairwise`.
         """
+        from pymcglm.inference import comparisons, means
+
         estimates, use_f = self._estimates, self._compares_by_f(test)
-        cells = all_cells(estimates, factor, by, at)
+        cells = means.all_cells(estimates, factor, by, at)
         return comparisons.contrast(estimates, cells, weights, scores, adjust, scale, level, use_f)
 
     @suggests_keywords

@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import InputError, listing
 from pymcglm._memory import check_memory
 from pymcglm.design.aliases import Aliases, find_aliases, kept_by_layout
@@ -19,7 +19,7 @@ from pymcglm.design.syntax import Node
 from pymcglm.design.values import as_factor
 
 
-@dataclass(frozen=True)
+@record
 class LinearPredictor:
     """eta = basis @ working + offset, and the coefficients are transform @ working."""
 

@@ -1,15 +1,15 @@
 """All that inference needs from a fit: estimates, their covariance, and the terms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import field
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import listing, warn
 from pymcglm._implicit import AnyMatrix
 from pymcglm.design.evaluate import Evaluator, Total
@@ -19,11 +19,16 @@ from pymcglm.design.rank import invert_triangular
 from pymcglm.design.syntax import Node
 from pymcglm.inference.parameters import Parameter
 
-_TEXT = pd.Index([""]).dtype  # given, it spares pandas the inference
 _VANISHING = 1e-10  # as a share of the model-based variance
 
 
-@dataclass(frozen=True)
+@cache
+def _text() -> Any:
+    """pandas' dtype for text. Given, it spares pandas the inference."""
+    return pd.Index([""]).dtype
+
+
+@record
 class MeanModel:
     """One response's regression, and where its coefficients lie among the parameters."""
 
@@ -49,7 +54,7 @@ def left_out_notes(means: Sequence[MeanModel]) -> list[str]:
     ]
 
 
-@dataclass(frozen=True)
+@record
 class Reference:
     """The F distribution for a contrast: `of` gives the denominator df and a scale for F."""
 
@@ -59,7 +64,7 @@ class Reference:
     of_each: Callable[[Floats], Floats] | None = None  # many rows' own df, faster than one by one
 
 
-@dataclass(frozen=True)
+@record
 class Caution:
     """How to tell that the design is too small for the usual tests, and what to use then."""
 
@@ -69,7 +74,7 @@ class Caution:
     despite_f: bool = False  # the covariance is too small, so F does not mend the test
 
 
-@dataclass(frozen=True)
+@record
 class Contrast:
     """Linear functions of the working parameters, and their estimates less the null values."""
 
@@ -99,7 +104,7 @@ class Contrast:
         return Contrast(self.rows[which], self.values[which])
 
 
-@dataclass(frozen=True)
+@record
 class Estimates:
     """The reported parameters are `values`, with covariance jacobian @ covariance @ jacobian'.
 
@@ -128,7 +133,7 @@ class Estimates:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index([parameter.name for parameter in self.parameters], dtype=_TEXT)
+        return pd.Index([parameter.name for parameter in self.parameters], dtype=_text())
 
     @cached_property
     def _is_rho(self) -> Bools:

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._errors import InputError
 from pymcglm._implicit import unit_rows
 from pymcglm.design.syntax import Constant, Name, Node, parse
@@ -18,7 +17,7 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORD = re.compile(r"[^\s=+*/^<>!-]+")
 
 
-@dataclass(frozen=True)
+@record
 class Hypothesis:
     """matrix @ parameters = null, with independent rows."""
 

@@ -8,12 +8,11 @@ tests. scipy integrates afresh for each number, to an absolute error, which does
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.inference.wald import critical_value, two_sided
 
 _FARTHEST = 30.0  # the inflation is constant beyond this z
@@ -23,7 +22,7 @@ _NORMAL_DF = 1e9
 _MOST_PRODUCTS = 2**25
 
 
-@dataclass(frozen=True)
+@record
 class Largest:
     count: int
     inflation: Callable[[Floats], Floats]

@@ -1,13 +1,12 @@
 """The marginal means that a call asks for, in families; and the tests within a family."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._errors import InputError
 from pymcglm.inference import largest
 from pymcglm.inference.adjust import BY_CORRELATIONS, Adjustment
@@ -23,7 +22,7 @@ MOST_COMPARISONS = 20_000  # in one table
 MOST_CORRELATED = 200  # in one family, for the multivariate t
 
 
-@dataclass(frozen=True)
+@record
 class Family:
     """One response's marginal means at one level of the `by` factors."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._errors import InputError, listing, unknown
 from pymcglm.design.values import Factor, level_label
 
@@ -21,7 +20,7 @@ _SHAPES = (
 )
 
 
-@dataclass(frozen=True)
+@record
 class Weights:
     """A row for each comparison, and a column for each level."""
 

@@ -1,14 +1,13 @@
 """Split the rows into independent blocks, and find the blocks whose matrices are equal."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.structures.kernels import marks
 from pymcglm.structures.matrices import Matrix
 
@@ -16,7 +15,7 @@ from pymcglm.structures.matrices import Matrix
 _WORTH_SHARING = 20_000
 
 
-@dataclass(frozen=True)
+@record
 class Partition:
     """Each row's block and its place there. Rows keep the data's order within a block."""
 
@@ -29,7 +28,7 @@ class Partition:
         return self.order[np.cumsum(self.sizes) - self.sizes]
 
 
-@dataclass(frozen=True)
+@record
 class BlockSet:
     """Blocks of one size, as (m, B) row numbers. If `equal`, they have the same matrices."""
 

@@ -5,17 +5,17 @@ carry one `Places`. The equations need only Omega and its derivatives, which `Ke
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.structures.correlations import Correlation
 from pymcglm.structures.matrices import Component, Diagonal, GroupProduct, Matrix
 
 
-@dataclass(frozen=True)
+@record
 class Kernel:
     """One term on (m, B) blocks; B is 1 if they are alike."""
 
@@ -40,7 +40,7 @@ class Kernel:
         return omega, [*(omega * (r[:, None] + r) for r in rates), *(scale * c for c in changes)]
 
 
-@dataclass(frozen=True)
+@record
 class Places(GroupProduct):
     """Where each row lies within its group. As a matrix, it only marks the rows that it relates."""
 

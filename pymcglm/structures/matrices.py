@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 
 
 class Matrix(Protocol):
@@ -36,7 +36,7 @@ class Component:
     kind: str = "tau"  # or "phi" or "range", in a nonlinear term: see kernels.py
 
 
-@dataclass(frozen=True)
+@record
 class Diagonal:
     values: Floats
 
@@ -58,7 +58,7 @@ class Diagonal:
         return np.eye(len(rows))[:, :, None] * self.values[rows]
 
 
-@dataclass(frozen=True)
+@record
 class GroupProduct:
     """(left right' + right left') / 2 within each group, and zero between groups."""
 
@@ -95,7 +95,7 @@ class GroupProduct:
         return (product + product.swapaxes(0, 1)) / 2
 
 
-@dataclass(frozen=True)
+@record
 class Sparse:
     values: sparse.csr_array
 

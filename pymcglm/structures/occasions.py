@@ -1,17 +1,16 @@
 """Structures whose entries depend only on the occasions of two rows of a group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.structures.matrices import Diagonal, Matrix, Sparse
 
 
-@dataclass(frozen=True)
+@record
 class Meeting(Sparse):
     """Ones between each group's rows at a pair of occasions."""
 

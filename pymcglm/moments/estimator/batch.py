@@ -1,13 +1,12 @@
 """A batch: some whole blocks, with each response's data on their rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import InputError
 from pymcglm.design.rank import dependencies, describe_dependencies, invert_triangular
 from pymcglm.moments.factors.base import Space
@@ -17,7 +16,7 @@ from pymcglm.structures.effects import on_stand_ins
 from pymcglm.structures.kernels import Kernel, linear_positions
 
 
-@dataclass(frozen=True)
+@record
 class ResponseBatch:
     values: Floats  # (m, B)
     basis: Floats  # (p, m, B)
@@ -31,7 +30,7 @@ class ResponseBatch:
         return float(np.ptp(self.values))
 
 
-@dataclass(frozen=True)
+@record
 class Batch:
     rows: Ints  # (m, B)
     weights: Floats | None  # (B,); or (m, 1) if the blocks lie end to end

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.display.forecast import forecast
@@ -45,7 +45,7 @@ class Shards(Protocol):
         """Apply a function to each, and return the total."""
 
 
-@dataclass(frozen=True)
+@record
 class Whole:
     value: Any
 

@@ -1,12 +1,12 @@
 """Cut a model's rows into batches: blocks of one size, few enough to stay in the cache."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus, shared
@@ -33,7 +33,7 @@ COMMON_BASIS_FROM, _PRODUCTS = 20_000, 8_000_000  # rows times pairs of coeffici
 LOW_RANK_FROM = 65  # below this, one shared dense factor is as fast
 
 
-@dataclass(frozen=True)
+@record
 class _Plan:
     """A set of blocks, the chunks that it is cut into, and the form of its matrices."""
 

@@ -1,10 +1,8 @@
 """The sums over a batch's blocks that only the covariance of the estimates needs."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments.estimator.batch import Batch, ResponseBatch
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.gaps import Pattern
@@ -13,7 +11,7 @@ from pymcglm.moments.estimator.sums import Additive, flat
 from pymcglm.moments.estimator.whitening import Whitened
 
 
-@dataclass(frozen=True)
+@record
 class BlockSums(Additive):
     mean_sensitivity: Floats
     outer: Floats

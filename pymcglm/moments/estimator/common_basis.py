@@ -5,11 +5,10 @@ of responses. Those products are symmetric and never change.
 """
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments.factors.postponed import Postponed
 
 _WORK_AT_ONCE = 600_000  # multiplications: BLAS does so few in the cache, without repacking
@@ -40,7 +39,7 @@ def pair_products(rows: Floats) -> Floats:
     return products
 
 
-@dataclass(frozen=True)
+@record
 class CommonBasis:
     basis: Floats  # X', (p, B)
     products: Floats  # its `pair_products`
@@ -68,7 +67,7 @@ class CommonBasis:
         return blocks.reshape(len(arrangement) * size, -1)
 
 
-@dataclass(frozen=True)
+@record
 class Leverage(Postponed):
     """(F Dw_t)' Dw."""
 

@@ -1,11 +1,10 @@
 """What each observation's third and fourth cumulants add to V, when blocks are few."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from pymcglm._arrays import Floats, block_diagonal
+from pymcglm._arrays import Floats, block_diagonal, record
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.gap_changes import gap_changes
@@ -16,7 +15,7 @@ from pymcglm.moments.estimator.system import System
 from pymcglm.moments.estimator.whitening import Factored, Whitened
 
 
-@dataclass(frozen=True)
+@record
 class _Cumulants(Additive):
     """Sums over the diagonals that span every W_i's: see `_diagonals`.
 

@@ -1,14 +1,12 @@
 """The directions in which lambda is estimated."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._implicit import Implicit
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Directions(Implicit):
     """N: a column for each parameter that moves. The dependent ones follow, and the rest stay."""
 

@@ -4,19 +4,18 @@ A_i is the whitened dC_i, so that W_i = L^-T Q A_i Q L^-1.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.gaps import Gaps, by_block, on_owners, stacked
 from pymcglm.moments.estimator.parameters import Layout
 from pymcglm.moments.estimator.whitening import Whitened
 
 
-@dataclass(frozen=True)
+@record
 class GapChanges:
     """With blocks first, and n parameters. On response s, A_i G mixes a few arrays of (m, k).
 

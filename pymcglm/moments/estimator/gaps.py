@@ -10,12 +10,11 @@ other responses, and Q is the inverse of those responses' correlations.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pymcglm._arrays import Bools, Floats
+from pymcglm._arrays import Bools, Floats, record
 from pymcglm.moments import stacks
 
 
@@ -26,7 +25,7 @@ class Pattern(NamedTuple):
     precision: Floats  # Q
 
 
-@dataclass(frozen=True)
+@record
 class Gaps:
     """H' and G' are (B, k, R, m). B is 1 if the blocks share their pattern and their factor."""
 

@@ -5,19 +5,19 @@ whose diagonal is zero, K(G) x is the upper triangle of G X G. Information, vari
 covariance are each a multiple of one such K, plus terms of low rank.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints, block_diagonal
+from pymcglm._arrays import Floats, Ints, block_diagonal, record
 from pymcglm._implicit import AnyMatrix, Implicit, unit_rows
 from pymcglm.moments.estimator.information import invert_information
 
 _ENTRIES_AT_ONCE = 250_000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PairKernel:
     """weight K(between)."""
 
@@ -66,7 +66,7 @@ class PairKernel:
         return self.weight * (own[a] * own[b] + self.between[a, b] ** 2)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PairForm(Implicit):
     """The kernel on the rhos, plus T core T' with T = diag(I, basis, I); all over units units'."""
 

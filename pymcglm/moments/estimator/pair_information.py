@@ -1,18 +1,17 @@
 """Lambda's information when the responses are many, and its inverse by a Schur complement."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._implicit import Implicit
 from pymcglm.moments.estimator.directions import Directions
 from pymcglm.moments.estimator.information import Invertible, invert_information, invert_within
 from pymcglm.moments.estimator.pair_form import PairForm, PairKernel
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PairInformation(Invertible):
     """[[kernel, mixed], [mixed', own]], for the rhos and then the powers and taus."""
 
@@ -103,7 +102,7 @@ def mixed_information(traces: Floats, of_owner: Floats, pairs: tuple[Ints, Ints]
     return traces[a] * of_owner[b] + traces[b] * of_owner[a]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Inverse(Implicit):
     information: PairInformation
     of_complement: Floats
@@ -119,7 +118,7 @@ class _Inverse(Implicit):
         return np.concatenate([kernel.solve(of_rhos - mixed @ rest), rest])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Restricted(Implicit):
     """Under restrictions on the rhos, by Lagrange's multipliers."""
 

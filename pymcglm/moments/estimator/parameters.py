@@ -7,13 +7,12 @@ The solver works with coefficients of orthonormal bases, and with a tau that mul
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
-from pymcglm._arrays import Floats, Ints, block_diagonal
+from pymcglm._arrays import Floats, Ints, block_diagonal, record
 from pymcglm._implicit import AnyMatrix, Sparse
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.model.response import BoundResponse, Form
@@ -21,7 +20,7 @@ from pymcglm.moments.model.response import BoundResponse, Form
 MANY_RHOS = 250  # from here on, no matrix over them all is formed
 
 
-@dataclass(frozen=True)
+@record
 class Slot:
     """One response's part of the vector."""
 
@@ -59,7 +58,7 @@ class Slot:
         return jacobian
 
 
-@dataclass(frozen=True)
+@record
 class Layout:
     """Betas by response; then rho; then, by response, free powers and taus."""
 

@@ -7,11 +7,9 @@ The mean is linear about that fit, so the usual solver finds the maximum: its be
 s' J^-1 s. For a Gaussian model, l is REML's.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments.estimator.batch import Batch
 from pymcglm.moments.estimator.information import invert_information
 from pymcglm.moments.estimator.parameters import Layout
@@ -19,7 +17,7 @@ from pymcglm.moments.estimator.sums import Sums
 from pymcglm.moments.estimator.whitening import Whitened, whiten
 
 
-@dataclass(frozen=True)
+@record
 class Anchor:
     """The fit at which the means are held.
 

@@ -5,12 +5,11 @@ which then depends on the rest, and only the functions of the rest are equated t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._implicit import unit_rows
 from pymcglm.inference.parameters import Parameter
 from pymcglm.moments.estimator.directions import Directions
@@ -20,7 +19,7 @@ _NEWTON_STEPS = 30
 _LAST_RESORT = 1e-6  # given the power, a restriction is linear in the taus, so those go first
 
 
-@dataclass(frozen=True)
+@record
 class Restriction:
     """matrix @ reported parameters = values. The rows are independent, and involve no beta."""
 

@@ -1,12 +1,12 @@
 """The sums over a batch's blocks that the equations need: a pure function of the parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments.estimator.common_basis import CommonBasis, Leverage
 from pymcglm.moments.estimator.gap_changes import GapChanges, gap_changes
 from pymcglm.moments.estimator.gaps import Pattern
@@ -23,7 +23,7 @@ class Additive:
         return type(self)(*[getattr(self, name) + getattr(other, name) for name in names])
 
 
-@dataclass(frozen=True)
+@record
 class ScoreSums(Additive):
     """The weighted sums over blocks that psi needs. Y is a piece, on response t."""
 
@@ -40,7 +40,7 @@ class ScoreSums(Additive):
         return finished(self.held_quadratic)
 
 
-@dataclass(frozen=True)
+@record
 class Sums(ScoreSums):
     """With those of the information and the bias correction. The plain ones have no weights."""
 

@@ -3,13 +3,13 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._implicit import AnyMatrix
 from pymcglm._threads import thread_map
 from pymcglm.moments import stacks
@@ -30,7 +30,7 @@ _WORTH_THREADS = 300_000
 LARGE_BLOCK = 600  # above this, BLAS uses the cores better than threads over batches do
 
 
-@dataclass(frozen=True)
+@record
 class Equations:
     """The estimating functions at one point, and minus their expected derivatives."""
 
@@ -44,7 +44,7 @@ class Equations:
     correction: Floats | float  # the bias correction, which psi_lambda includes
 
 
-@dataclass(frozen=True)
+@record
 class System:
     """A model's batches and layout, with the choices that define its equations."""
 

@@ -3,13 +3,13 @@
 Sigma = L L' with L = diag(scale) root. For a parameter i, dL = L F_i.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, ResponseBatch
 from pymcglm.moments.estimator.common_basis import CommonBasis
@@ -20,7 +20,7 @@ from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
 from pymcglm.moments.factors.dense import DenseHalves, DenseRoot
 
 
-@dataclass(frozen=True)
+@record
 class Factored:
     """One response on one batch. Vectors are (m, B)."""
 
@@ -73,7 +73,7 @@ def index_pieces(layout: Layout, crossed: bool) -> Pieces:
     return Pieces(owner[parameter], target, np.eye(len(owner))[:, parameter])
 
 
-@dataclass(frozen=True)
+@record
 class Whitened:
     """All the responses on one batch."""
 

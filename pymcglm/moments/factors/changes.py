@@ -6,18 +6,17 @@ for Q = J - P.
 """
 
 import itertools
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.crossing import Patterned
 from pymcglm.moments.factors.henderson import Henderson
 
 
-@dataclass(frozen=True)
+@record
 class Changes:
     henderson: Henderson
     deltas: Floats  # (n, m)

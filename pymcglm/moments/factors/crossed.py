@@ -5,13 +5,12 @@ a^1/2, and F is half the whitened change.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments.factors.base import Dispersion, Halves
 from pymcglm.moments.factors.changes import Changes
 from pymcglm.moments.factors.crossing import Crossing
@@ -25,7 +24,7 @@ _EVERY_PAIR = 1000  # rows in a block, up to which the overlaps take every pair
 _SLIGHT = 2e-4
 
 
-@dataclass(frozen=True)
+@record
 class CrossedSpace(EndToEndSpace):
     crossing: Crossing
 
@@ -73,7 +72,7 @@ def _covariance_times(own: Henderson, columns: Floats) -> Floats:
     return columns + own.design @ (own.effect_signs[:, None] * (own.transposed_design @ columns))
 
 
-@dataclass(frozen=True)
+@record
 class CrossedHalves(Halves):
     changes: Changes
 
@@ -96,7 +95,7 @@ class CrossedHalves(Halves):
         return np.tensordot(loads.T @ loads, self.changes.information)
 
 
-@dataclass(frozen=True)
+@record
 class CrossedRoot(EffectsRoot):
     space: CrossedSpace
 

@@ -7,14 +7,13 @@ part among the rest is dense. Effects are numbered one kind after another, group
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments.factors.effects import Term, group_sums
 
 _FILLED = 0.15  # the share of cells from which it is quicker to hold them all
@@ -30,7 +29,7 @@ class Patterned(NamedTuple):
     rest: Floats
 
 
-@dataclass(frozen=True)
+@record
 class Crossing:
     block: Ints  # each row's
     widths: list[int]  # each term's kinds of effect

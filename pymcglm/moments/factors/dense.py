@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves, Root, Space
 from pymcglm.moments.factors.postponed import Postponed
@@ -42,7 +42,7 @@ def _through_link(link: CovarianceLink, total: Floats, slopes: Floats) -> tuple[
     return omega, np.array(derivatives)
 
 
-@dataclass(frozen=True)
+@record
 class DenseSpace(Space):
     """The matrices Z are (D, m, m, B), or (D, m, m, 1) when the blocks share them."""
 
@@ -162,7 +162,7 @@ class DenseSpace(Space):
         return np.sum((np.abs(matrices) / (spread[:, None] * spread)) ** power, axis=1)
 
 
-@dataclass(frozen=True)
+@record
 class ScalarSpace(DenseSpace):
     """Blocks of one row, whose matrices are numbers."""
 
@@ -195,7 +195,7 @@ class ScalarSpace(DenseSpace):
         return matrices[..., 0, 0, :]
 
 
-@dataclass(frozen=True)
+@record
 class ExchangeableSpace(DenseSpace):
     """A matrix is diag(a, b): a on the block's mean, and b on the m - 1 deviations from it."""
 
@@ -259,7 +259,7 @@ class DenseHalves(Halves):
         return self.space.row_products(changes, changes).sum(axis=0).mean(axis=0) * self.space.size
 
 
-@dataclass(frozen=True)
+@record
 class DenseRoot(Root):
     space: DenseSpace
     matrix: Floats

@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.design.rank import independent_columns
 from pymcglm.structures.blocks import exchangeable_form, partition
 from pymcglm.structures.effects import stand_in
@@ -19,7 +19,7 @@ _ROUNDING = 1e-13
 _REPEATS = 1e-13  # an eigenvalue of the matrices' cosines that is only rounding
 
 
-@dataclass(frozen=True)
+@record
 class Term:
     """The k effects of one grouping. U has their `columns` again for each group."""
 
@@ -38,7 +38,7 @@ class Term:
         return Term(pd.factorize(self.groups[rows])[0], self.columns.take(rows, 1), self.loads)
 
 
-@dataclass(frozen=True)
+@record
 class Effects:
     own: Floats  # (D, m): each z_d
     terms: list[Term]  # the one with the most effects first

@@ -1,12 +1,11 @@
 """Blocks of any sizes that lie end to end in one column, and whose matrices are `Effects`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments.factors.base import Dispersion, Root, Space
 from pymcglm.moments.factors.effects import Effects
 from pymcglm.moments.factors.henderson import Henderson
@@ -14,7 +13,7 @@ from pymcglm.moments.factors.henderson import Henderson
 _LONG_RUN = 1000  # values in a block, from which a call for each block is the quicker
 
 
-@dataclass(frozen=True)
+@record
 class EndToEndSpace(Space):
     sizes: Ints
 
@@ -70,7 +69,7 @@ def _running(values: Floats, starts: Ints, sizes: Ints, sums: Floats) -> Floats:
     return sums
 
 
-@dataclass(frozen=True)
+@record
 class EffectsRoot(Root):
     """Of diag(own) + U G U'."""
 

@@ -7,7 +7,6 @@ block for each group, so only the Schur complement of the rest is dense.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.crossing import Crossing, Patterned
 from pymcglm.moments.factors.effects import Term
@@ -28,7 +27,7 @@ _ALWAYS_MOVED = 200
 _ENTRIES = 2_000_000
 
 
-@dataclass(frozen=True)
+@record
 class Henderson:
     crossing: Crossing
     scale: Floats  # a^1/2

@@ -5,14 +5,13 @@ of S = (root root')^-1 and of cross-products, laid out over the occasions, and n
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion
 from pymcglm.moments.factors.dense import DenseHalves, DenseRoot, DenseSpace
@@ -55,7 +54,7 @@ class Tables:
         return (forms + forms.mT).reshape(-1, count) / 2
 
 
-@dataclass(frozen=True)
+@record
 class OccasionMatrices:
     tables: Tables
     occasions: Ints  # (m, B), or (m, 1) when the blocks share them
@@ -100,7 +99,7 @@ class OccasionHalves(DenseHalves):
         return self.matrices.tables.loads @ self.precisions
 
 
-@dataclass(frozen=True)
+@record
 class OccasionSpace(DenseSpace):
     """For the identity link, and no free power."""
 

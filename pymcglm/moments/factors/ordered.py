@@ -8,12 +8,12 @@ Its inverse has 1 / s and -p_i' q_j. None of this needs G to be positive definit
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.moments import stacks
 from pymcglm.moments.factors.base import Dispersion, Halves
 from pymcglm.moments.factors.crossing import Crossing
@@ -26,7 +26,7 @@ from pymcglm.structures.kernels import Kernel
 _SINGULAR = 1e-13
 
 
-@dataclass(frozen=True)
+@record
 class Lower(Halves):
     """n lower triangular matrices, with left_i' right_j below the diagonal of each block."""
 
@@ -81,7 +81,7 @@ class Lower(Halves):
         return np.einsum("xyj,nyj->nxj", self.space.after(left[:, None] * self.left), self.right)
 
 
-@dataclass(frozen=True)
+@record
 class OrderedSpace(EndToEndSpace):
     """Each response has at most one term, whose groups are the blocks."""
 
@@ -132,7 +132,7 @@ class OrderedSpace(EndToEndSpace):
         return inner, product
 
 
-@dataclass(frozen=True)
+@record
 class OrderedRoot(EffectsRoot):
     longest: "OrderedRoot | None"  # one block's, if every block's is a leading part of it
 

@@ -3,11 +3,10 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 
 _MOST_WAITING = 200  # columns, from which their product costs more than finishing it
 
@@ -29,7 +28,7 @@ def finished(total: Floats | Postponed) -> Floats:
     return total.value() if isinstance(total, Postponed) else total
 
 
-@dataclass(frozen=True)
+@record
 class _Pooled(Postponed):
     finish: Callable[[Floats], Floats]
     left: list[Floats]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
+from pymcglm._arrays import record
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel, from_model
 from pymcglm.moments.estimator.system import System
@@ -18,7 +19,7 @@ def _needs_rows(*_: Any, **__: Any) -> NoReturn:
     )
 
 
-@dataclass(frozen=True)
+@record
 class _DetachedSystem(System):
     each = _needs_rows
 

@@ -6,12 +6,12 @@ linear form: it has no second derivative of C, so it is the same however lambda 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments.estimator.batch import Batch
@@ -28,7 +28,7 @@ _MOST_WORK = 4e11  # (covariance parameters x coefficients)^2, which is a minute
 _KNOWN = 1e-6  # a variance with so small a relative error rests on fixed parameters alone
 
 
-@dataclass(frozen=True)
+@record
 class KenwardRoger:
     """All that the method needs from the rows, in the working parameters."""
 
@@ -170,7 +170,7 @@ def _symmetric(matrices: Floats) -> Floats:
     return (matrices + matrices.mT) / 2
 
 
-@dataclass(frozen=True)
+@record
 class _Sums(Additive):
     with_gradients: Floats  # A_a Dw'
     traces: Floats  # tr(M A_a A_b'), for each given M

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats, Ints
+from pymcglm._arrays import Floats, Ints, record
 from pymcglm._errors import InputError
 from pymcglm._memory import check_memory
 from pymcglm.moments import stacks
@@ -28,7 +28,7 @@ _MOST_CR2_WORK = 2e10  # clusters x coefficients^3
 _MOST_PAIRED = 30_000  # contrasts x coefficients
 
 
-@dataclass(frozen=True)
+@record
 class Forms:
     """CR2 is a sum over clusters of squares of linear forms g in the whitened errors.
 
@@ -138,7 +138,7 @@ def _between(sandwiches: Shards, rows: Floats) -> float:
     return float(total)
 
 
-@dataclass(frozen=True)
+@record
 class _Clusters:
     """Clusters of one size, with all the responses stacked and whitened."""
 

@@ -3,12 +3,12 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import InputError
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.formula import Predictor
@@ -30,7 +30,7 @@ from pymcglm.structures.kernels import kernel_terms
 from pymcglm.structures.matrices import Component, Matrix
 
 
-@dataclass(frozen=True)
+@record
 class BoundModel:
     outcomes: list[BoundResponse]
     evaluator: Evaluator

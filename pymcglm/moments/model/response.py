@@ -1,12 +1,12 @@
 """One response, bound to the data and checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pymcglm._arrays import Bools, Floats, Ints
+from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import InputError, listing
 from pymcglm.design.evaluate import Evaluator
 from pymcglm.design.linear import LinearPredictor
@@ -20,7 +20,7 @@ from pymcglm.structures.base import Structure
 from pymcglm.structures.matrices import Component
 
 
-@dataclass(frozen=True)
+@record
 class Form:
     """What the equations need to know about a response, apart from its rows."""
 
@@ -39,7 +39,7 @@ class Form:
         return bool(mean.min() > lower and mean.max() < upper)
 
 
-@dataclass(frozen=True)
+@record
 class BoundResponse:
     name: str
     form: Form

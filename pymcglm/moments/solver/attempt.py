@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pymcglm._arrays import record
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.batched import BatchedModel
 from pymcglm.moments.estimator.system import Equations
@@ -25,7 +26,7 @@ class Control:
     first_step: float = 1.0
 
 
-@dataclass(frozen=True)
+@record
 class Attempt:
     batched: BatchedModel  # in the working parameters of the solution
     solution: Solution

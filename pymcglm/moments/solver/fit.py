@@ -2,13 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._errors import (
     ConvergenceWarning,
     InputError,
@@ -23,13 +23,12 @@ from pymcglm.moments.estimator.batched import BatchedModel, Shards
 from pymcglm.moments.estimator.godambe import godambe
 from pymcglm.moments.estimator.system import LARGE_BLOCK, Equations
 from pymcglm.moments.model.census import Census
-from pymcglm.moments.solver.advice import advise
 from pymcglm.moments.solver.attempt import Control, attempt
 
 _FEW_DIGITS = 1e-12  # the least eigenvalue of an information with a unit diagonal
 
 
-@dataclass(frozen=True)
+@record
 class FittedModel:
     """A model at a point, with the model-based covariance of its working parameters."""
 
@@ -111,6 +110,8 @@ def fit_batched(
             tried = attempt(given, control, report)
         batched, solution, failure = tried.batched, tried.solution, None
         if tried.cause is not None:
+            from pymcglm.moments.solver.advice import advise
+
             advice = advise(given, control, tried.cause, spelling == "r") if spelling else ""
             failure = f"{tried.cause.text} {advice}".strip()
         try:

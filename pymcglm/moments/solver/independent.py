@@ -1,11 +1,9 @@
 """Fit one response's mean as if its rows were independent, and recognise separation."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm._errors import InputError
 from pymcglm.moments.estimator.information import is_finite, solve_semidefinite
 from pymcglm.moments.model.response import BoundResponse
@@ -16,14 +14,14 @@ _REFINING_STEPS = 12
 _REFINED = 2e-9  # in standard errors
 
 
-@dataclass(frozen=True)
+@record
 class IndependentFit:
     working: Floats
     mean: Floats
     diverging: list[str]  # under separation, the coefficients that have no finite estimate
 
 
-@dataclass(frozen=True)
+@record
 class _Point:
     working: Floats
     mean: Floats

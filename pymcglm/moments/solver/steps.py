@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
 import numpy as np
 from scipy import linalg
 
-from pymcglm._arrays import Floats
+from pymcglm._arrays import Floats, record
 from pymcglm.design.rank import invert_triangular
 from pymcglm.moments.estimator.directions import Directions
 from pymcglm.moments.estimator.information import solve_information, solve_within
@@ -37,14 +36,14 @@ _MOST_COASTED = 8
 _MOST_DRIFT = 0.03
 
 
-@dataclass(frozen=True)
+@record
 class Iteration:
     theta: Floats
     distance: float  # the length of the full step from here, in standard errors
     step_length: float  # the share of the previous full step that led here; NaN if accelerated
 
 
-@dataclass(frozen=True)
+@record
 class Solution:
     equations: Equations
     stop: Stop
@@ -52,7 +51,7 @@ class Solution:
     step: Floats  # the last full step that could be computed
 
 
-@dataclass(frozen=True)
+@record
 class _Point:
     equations: Equations
     step: Floats

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pymcglm._arrays import Bools, Floats
 from pymcglm._errors import InputError, listing
@@ -25,6 +25,13 @@ def triangular_factor(columns: Floats) -> Floats:
             return lapack.dpotrf(cosines)[0] * lengths
     factor = np.linalg.qr(columns, mode="r")
     return np.vstack([factor, np.zeros((width - len(factor), width))])
+
+
+def householder_factor(columns: Floats) -> Floats:
+    """That R to full precision, but for the signs of its rows. No fewer rows than columns."""
+    if columns.shape[1] == 1:
+        return np.array([[blas.dnrm2(columns[:, 0])]])
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def independent_columns(matrix: Floats, tolerance: float = _TOLERANCE) -> Bools:

@@ -1,5 +1,6 @@
 """Split the rows into independent blocks, and find the blocks whose matrices are equal."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -66,11 +67,12 @@ def block_sets(split: Partition, matrices: Sequence[Matrix], fewest: int = 0) ->
     """Equal blocks are set apart from others of their size only if there are `fewest` of them."""
     prints = _fingerprints(split, matrices)
     for rows in blocks_by_size(split):
-        pattern = pd.factorize(prints[split.block[rows[0]]])[0]
-        counts = np.bincount(pattern)
-        if len(counts) == 1:
+        own = prints[split.block[rows[0]]]
+        if (own == own[0]).all():
             yield BlockSet(rows, True)
             continue
+        pattern = pd.factorize(own)[0]
+        counts = np.bincount(pattern)
         common = ((counts - 1) * float(len(rows)) ** 3 >= _WORTH_SHARING) & (counts >= fewest)
         for number in np.flatnonzero(common):
             yield BlockSet(rows[:, pattern == number], True)
@@ -80,12 +82,15 @@ def block_sets(split: Partition, matrices: Sequence[Matrix], fewest: int = 0) ->
 
 def _fingerprints(split: Partition, matrices: Sequence[Matrix]) -> np.ndarray:
     """A 64-bit hash of each block's matrices: u'Zv for fixed random u and v, mixed over Z."""
-    left, right = np.random.default_rng(0).uniform(1, 2, (2, split.sizes.max()))[:, split.position]
-    prints = np.zeros(len(split.sizes), np.uint64)
-    for matrix in (mark for each in matrices for mark in marks(each)):
-        form = np.bincount(split.block, left * matrix.times(right))
-        prints = pd.util.hash_array(prints ^ form.view(np.uint64))
-    return prints
+    left, right = _probes(int(split.sizes.max()))[:, split.position]
+    marked = (mark for each in matrices for mark in marks(each))
+    forms = (np.bincount(split.block, left * mark.times(right)).view(np.uint64) for mark in marked)
+    return functools.reduce(lambda prints, form: pd.util.hash_array(prints) ^ form, forms)
+
+
+@functools.lru_cache(8)
+def _probes(size: int) -> Floats:
+    return np.random.default_rng(0).uniform(1, 2, (2, size))
 
 
 def exchangeable_form(split: Partition, matrix: Matrix) -> Floats | None:

@@ -8,7 +8,12 @@ import numpy as np
 
 from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._errors import InputError
-from pymcglm.design.rank import dependencies, describe_dependencies, invert_triangular
+from pymcglm.design.rank import (
+    dependencies,
+    describe_dependencies,
+    householder_factor,
+    invert_triangular,
+)
 from pymcglm.moments.factors.base import Space
 from pymcglm.moments.model.bound import BoundModel
 from pymcglm.moments.model.response import BoundResponse
@@ -108,7 +113,7 @@ def orthonormal_taus(outcome: BoundResponse, factor: Floats) -> Floats:
             f"{describe_dependencies(found, 'is zero on the complete rows')}. Remove it."
         )
     stated = on_stand_ins([part.matrix for part in parts], np.eye(len(parts)))
-    factor = np.asarray(np.linalg.qr(factor @ stated, mode="r"))
+    factor = householder_factor(factor @ stated)
     positive = factor * np.sign(np.diag(factor))[:, None]
     whole[np.ix_(linear, linear)] = invert_triangular(positive) * np.sqrt(len(outcome.values))
     return whole

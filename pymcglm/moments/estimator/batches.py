@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymcglm._arrays import Bools, Floats, Ints, record
 from pymcglm._memory import check_memory
+from pymcglm.design.rank import householder_factor
 from pymcglm.moments import stacks
 from pymcglm.moments.estimator.batch import Batch, gather_batches, orthonormal_taus, shared
 from pymcglm.moments.estimator.common_basis import pair_products
@@ -239,7 +240,7 @@ def _matrices(
             counts = plan.space.multiplicity[:, None, None] * rows.shape[1] / stack.shape[-1]
             entries = (stack * np.sqrt(counts)).reshape(count, -1).T
             stacked = np.vstack([factor, entries[entries.any(axis=1)]])
-            factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+            factor = householder_factor(stacked)
     if transform is None:
         transform = orthonormal_taus(outcome, factor)
     mixing = on_stand_ins(matrices, transform[among])

@@ -107,6 +107,7 @@ class Sparse:
         return cls(sparse.csr_array(half + half.T))
 
     def links(self) -> tuple[Ints, Ints]:
+        """As scipy's `nonzero`, without the copy in another format that slows a small fit."""
         values, stored = self.values, self.values.data != 0
         rows = np.arange(values.shape[0]).repeat(np.diff(values.indptr))
         return rows[stored], values.indices[stored]

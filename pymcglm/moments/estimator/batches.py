@@ -111,8 +111,7 @@ def _by_occasions(
         present[form.occasions, model.blocks.block] = 1
         counts = np.bincount(form.numbers.ravel(), (present @ present.T).ravel())
         padded = np.vstack([(form.entries * np.sqrt(counts)).T, np.zeros((len(form.entries),) * 2)])
-        factor = np.asarray(np.linalg.qr(padded, mode="r"))
-        transforms = [orthonormal_taus(model.outcomes[0], factor)]
+        transforms = [orthonormal_taus(model.outcomes[0], householder_factor(padded))]
     tables = Tables(form.numbers, transforms[0].T @ form.entries)
     chunks = [(rows, OccasionSpace(len(rows))) for plan in plans for rows in plan.chunks]
     chunks.sort(key=lambda chunk: chunk[0].shape[1])  # small ones pool their sums while adjacent

@@ -21,10 +21,9 @@ class BlockSums(Additive):
 def block_sums(
     batch: Batch, white: Whitened, layout: Layout, theta: Floats, with_outer: bool
 ) -> BlockSums:
-    precision = np.linalg.inv(layout.correlation(theta))
     outer = np.zeros(())
     if with_outer:
-        scores = block_scores(white, layout, precision)
+        scores = block_scores(white, layout, white.precision)
         scores *= white.space.block_weights(batch.weights, batch.rows.shape[1])
         outer = scores @ scores.T
     pairs = zip(layout.slots, batch.responses, strict=True)
@@ -76,7 +75,7 @@ def mean_sensitivity(batch: Batch, white: Whitened, layout: Layout, theta: Float
     if not any(slot.form.variance.bases for slot in layout.slots):
         return result
     correlation, (first, second) = white.correlation, layout.pairs
-    (seen, precision), changes = _observed(white, layout, np.linalg.inv(correlation))
+    (seen, precision), changes = _observed(white, layout, white.precision)
     for s, (slot, own) in enumerate(zip(layout.slots, white.factored, strict=True)):
         variance = slot.form.variance
         if not variance.bases or not seen[s]:

@@ -33,7 +33,7 @@ def cumulant_terms(
     """V_lambda(i, j) gains sum_l k4_l W_i[l, l] W_j[l, l], and V_lambda_beta(i, .) gains
     sum_l k3_l W_i[l, l] (C^-1 D)[l, .]. As `published`, k4_l = r_l^4 - 3 C_ll^2 and k3_l = 0."""
     layout, (owner, target, gather) = system.layout, system.pieces
-    precision, (first, second) = np.linalg.inv(layout.correlation(theta)), layout.pairs
+    precision, (first, second) = layout.precision(theta), layout.pairs
     shrinkage = 1 - np.bincount(layout.beta_owner) / system.census.observed
     loadings = 2 * block_diagonal(
         precision[first] * precision[second], gather * precision[target, owner]
@@ -136,7 +136,7 @@ def _with_gaps(
         by_response = np.moveaxis(rows.reshape(len(rows), -1, responses, size), 2, 0) @ inverses
         return np.moveaxis(by_response, 0, 2).reshape(count, *rows.shape[1:-2], -1)
 
-    precision, z = np.linalg.inv(white.correlation), unwhitened(changes.gaps.g)
+    precision, z = white.precision, unwhitened(changes.gaps.g)
     grams = precision[:, :, None, None, None] * (inverses.mT[:, None] @ inverses)
     inverse = grams.transpose(2, 0, 3, 1, 4).reshape(count, responses * size, -1) - z.mT @ z
     spans = np.zeros((loadings.shape[1], responses, size, count))

@@ -136,8 +136,5 @@ def gap_changes(white: Whitened, layout: Layout) -> GapChanges:
     mixing[a, 2 * count + b, rho] = mixing[b, 2 * count + a, rho] = 1
     mixing[owner, own, len(a) + own] = 1
     mixing[:, count + own, len(a) + own] = correlation[:, owner]
-    arrays, precision = (
-        arrays.reshape(len(arrays), -1, arrays.shape[-1]),
-        np.linalg.inv(correlation),
-    )
-    return GapChanges(gaps, arrays, mixing, precision, white.gradients, layout.beta_slices)
+    arrays = arrays.reshape(len(arrays), -1, arrays.shape[-1])
+    return GapChanges(gaps, arrays, mixing, white.precision, white.gradients, layout.beta_slices)

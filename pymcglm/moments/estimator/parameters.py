@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 from pymcglm._arrays import Floats, Ints, block_diagonal, record
 from pymcglm._implicit import AnyMatrix, Sparse
 from pymcglm.inference.parameters import Parameter
+from pymcglm.moments.estimator.information import invert_correlation
 from pymcglm.moments.model.response import BoundResponse, Form
 
 MANY_RHOS = 250  # from here on, no matrix over them all is formed
@@ -119,6 +120,10 @@ class Layout:
         matrix = np.eye(len(self.slots))
         matrix[self.pairs] = matrix[self.pairs[::-1]] = theta[self.rho]
         return matrix
+
+    def precision(self, theta: Floats) -> Floats:
+        """The inverse of the correlations."""
+        return invert_correlation(self.correlation(theta))
 
     def reported(self, working: Floats) -> Floats:
         theta = working.copy()

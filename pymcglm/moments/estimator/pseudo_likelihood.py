@@ -48,7 +48,7 @@ class Anchor:
 
 
 def anchor_at(theta: Floats, information: Floats, sums: Sums, layout: Layout) -> Anchor:
-    plain = _plain_information(sums, layout, np.linalg.inv(layout.correlation(theta)))
+    plain = _plain_information(sums, layout, layout.precision(theta))
     tilt = invert_information(information) - invert_information(plain)
     return Anchor(theta[: layout.betas], tilt)
 

@@ -148,7 +148,7 @@ def batch_sums(white: Whitened, layout: Layout, weights: Floats | None) -> Sums:
     sums = replace(sums, log_determinant=logs, lost_cells=gaps.g.shape[1] * block_weights.sum())
     if gaps.pattern is None:
         return _with_gaps(sums, gap_changes(white, layout), block_weights)
-    return _with_pattern(sums, gaps.pattern, white.correlation, layout, count)
+    return _with_pattern(sums, gaps.pattern, white, layout, count)
 
 
 def _with_gaps(sums: Sums, changes: GapChanges, weights: Floats) -> Sums:
@@ -165,11 +165,11 @@ def _with_gaps(sums: Sums, changes: GapChanges, weights: Floats) -> Sums:
 
 
 def _with_pattern(
-    sums: Sums, pattern: Pattern, correlation: Floats, layout: Layout, count: int
+    sums: Sums, pattern: Pattern, white: Whitened, layout: Layout, count: int
 ) -> Sums:
     """Single rows lose the difference between the complete formulas at P and at Q."""
     (a, b), owner, of_beta = layout.pairs, layout.dispersion_owner, layout.beta_owner
-    both, rhos = np.array([np.linalg.inv(correlation), pattern.precision]), len(a)
+    both, rhos = np.array([white.precision, pattern.precision]), len(a)
     lost, absent = 2 * (both[0] - both[1]), 2.0 * ~pattern.seen
     paired = both[:, a, :, None] * both[:, b, None]
     paired = 2 * (paired[0] - paired[1])
@@ -178,7 +178,7 @@ def _with_pattern(
     involved, of_rhos = (a[:, None] == owner) | (b[:, None] == owner), lost[a, b]
     information[:rhos, rhos:] = involved * of_rhos[:, None] * sums.traces
     information[rhos:, :rhos] = information[:rhos, rhos:].T
-    own = np.diag(absent) + lost * correlation
+    own = np.diag(absent) + lost * white.correlation
     information[rhos:, rhos:] = own[owner[:, None], owner] * sums.inner
     places = of_beta[:, None] * len(lost) + of_beta
     leverage, between = np.zeros((len(information), *places.shape)), lost.take(places)

@@ -91,7 +91,7 @@ def binary_allowance(
     allowance = np.zeros((layout.size - first,) * 2)
     binary = [layout.slots[r].dispersion for r in np.flatnonzero(not_binary == 0)]
     if binary:
-        precision = np.linalg.inv(layout.correlation(equations.theta))
+        precision = layout.precision(equations.theta)
         correction = np.zeros(layout.size)
         correction[layout.betas :] = bias_correction(
             equations.sums, layout, system.pieces, precision, bread

@@ -123,8 +123,9 @@ def whiten(batch: Batch, layout: Layout, theta: Floats, crossed: bool) -> Whiten
     if batch.missing is not None:
         roots, scales = [own.dense.inverse for own in factored], [own.scale for own in factored]
         gaps = find_gaps(roots, scales, batch.missing, precision)
-    between = correlation, precision
-    return Whitened(factored, residuals, gradients, pieces, batch.space, *between, gaps).filled()
+    return Whitened(
+        factored, residuals, gradients, pieces, batch.space, correlation, precision, gaps
+    ).filled()
 
 
 def _gradients(batch: Batch, layout: Layout, factored: list[Factored]) -> Floats | CommonBasis:

@@ -177,13 +177,11 @@ class ScalarSpace(DenseSpace):
             raise stacks.OutsideRegion
         root, precision = np.sqrt(whole), 1 / whole
         if rates and precision.size > 1:  # in one array, which is never joined again
-            parts, share = (
-                [np.empty((len(rates) + len(slopes), *precision.shape))],
-                omega * precision,
-            )
-            for rate, out in zip(rates, parts[0], strict=False):
-                np.multiply(rate, share, out=out)
-            np.multiply(slopes / 2, precision, out=parts[0][len(rates) :])
+            halves = np.empty((len(rates) + len(slopes), *precision.shape))
+            for k, rate in enumerate(rates):
+                np.multiply(rate, omega * precision, out=halves[k])
+            np.multiply(slopes / 2, precision, out=halves[len(rates) :])
+            parts = [halves]
         else:
             parts = [slopes / 2 * precision]
             if rates:

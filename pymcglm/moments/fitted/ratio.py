@@ -143,7 +143,7 @@ class Profile:
     def _deviance(self, point: Equations) -> float:
         """-2 l."""
         layout = self.system.layout
-        score, precision = point.psi[: layout.betas], np.linalg.inv(layout.correlation(point.theta))
+        score, precision = point.psi[: layout.betas], layout.precision(point.theta)
         profiled = point.deviance - float(score @ solve_information(point.beta_information, score))
         return profiled + self.system.correct * self.anchor.penalty(point.sums, layout, precision)
 

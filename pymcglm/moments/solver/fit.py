@@ -52,7 +52,7 @@ class FittedModel:
     @cached_property
     def precision(self) -> Floats:
         """The inverse of the correlation matrix between responses."""
-        return np.linalg.inv(self.batched.layout.correlation(self.theta))
+        return self.batched.layout.precision(self.theta)
 
     @cached_property
     def free(self) -> Floats:

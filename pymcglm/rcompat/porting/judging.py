@@ -143,7 +143,7 @@ class Judge:
         psi = np.concatenate([old.psi[betas], new.psi[rest]])
         if system.correct:
             change = np.subtract(*(invert_information(e.beta_information) for e in (old, new)))
-            precision = np.linalg.inv(layout.correlation(new.theta))
+            precision = layout.precision(new.theta)
             psi[rest] += bias_correction(new.sums, layout, system.pieces, precision, change)
         scale = np.concatenate([_scales(old.beta_information), _scales(new.lambda_information)])
         theirs = layout.jacobian(new.theta).T @ scores[0] / scale
